@@ -1,0 +1,110 @@
+"""Turning what users write into the array leaves of a set, and checking it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+INFINITY = 1e20
+
+
+def known(a: Any) -> bool:
+    """Whether the numbers in `a` can be read now: not traced, and held by this process."""
+    if isinstance(a, jax.core.Tracer):
+        return False
+    return not isinstance(a, jax.Array) or a.is_fully_addressable
+
+
+def require(test: Callable[..., Any], *arrays: Any, message: str) -> None:
+    """Raise `ValueError` unless `test` holds everywhere. Traced arrays pass."""
+    if all(map(known, arrays)):
+        holds = np.asarray(test(*map(np.asarray, arrays)))
+        if not holds.all():
+            index = ", ".join(map(str, np.argwhere(~holds)[0])) if holds.ndim else ""
+            raise ValueError(message + (f" (at index {index})" if index else ""))
+
+
+def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
+    """`value` as a floating array. Plain numbers stay in NumPy, so `jit` does not hide them."""
+    if hasattr(value, "todense"):
+        value = value.todense()
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    try:
+        array: Any = jnp.asarray(value) if on_device else np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        if array.dtype.kind not in "biu" and not isinstance(value, int):
+            raise TypeError(
+                f"{name} must be a real number or an array of them, not {value!r:.60}. "
+                "For different values on different leaves, pass a pytree of sets."
+            )
+        array = array.astype(float)
+    require(lambda a: ~np.isnan(a), array, message=f"{name} holds NaN")
+    if finite:
+        require(np.isfinite, array, message=f"{name} must be finite")
+    return array
+
+
+def nonnegative(value: Any, name: str, *, finite: bool = True) -> Array:
+    """A parameter such as a radius or a weight."""
+    array = parameter(value, name) if finite else bound(value, name, jnp.inf)
+    require(lambda a: a >= 0, array, message=f"{name} must not be negative")
+    return array
+
+
+def bound(value: Any, name: str, missing: float) -> Array:
+    """A bound, in which `None` is `missing` and magnitudes from 1e20 are infinite."""
+    value = jax.tree.map(lambda a: missing if a is None else a, value, is_leaf=lambda a: a is None)
+    array = parameter(value, name, finite=False)
+    xp: Any = jnp if isinstance(array, jax.Array) else np
+    return xp.where(array >= INFINITY, np.inf, xp.where(array <= -INFINITY, -np.inf, array))
+
+
+def interval(lower: Any, upper: Any, owner: str) -> tuple[Array, Array]:
+    """Two bounds with something between them."""
+    lower = bound(lower, f"{owner}: lower", -np.inf)
+    upper = bound(upper, f"{owner}: upper", np.inf)
+    common_shape(owner, lower=lower, upper=upper)
+    require(np.less_equal, lower, upper, message=f"{owner}: lower is above upper")
+    require(lambda a: a < np.inf, lower, message=f"{owner}: lower is +inf, so the set is empty")
+    require(lambda a: a > -np.inf, upper, message=f"{owner}: upper is -inf, so the set is empty")
+    return lower, upper
+
+
+def common_shape(owner: str, **parameters: Array) -> tuple[int, ...]:
+    """The shape to which the parameters broadcast."""
+    try:
+        return np.broadcast_shapes(*(a.shape for a in parameters.values()))
+    except ValueError:
+        shapes = ", ".join(f"{key} {a.shape}" for key, a in parameters.items())
+        raise ValueError(f"{owner}: the shapes do not match: {shapes}") from None
+
+
+def check_fits(owner: object, shape: tuple[int, ...], name: str, **parameters: Array) -> None:
+    """Raise unless each parameter broadcasts to `shape` without enlarging it."""
+    for key, a in parameters.items():
+        pairs = zip(a.shape[::-1], shape[::-1], strict=False)
+        if a.ndim > len(shape) or any(have not in (1, want) for have, want in pairs):
+            raise ValueError(
+                f"{name}: {key} of {type(owner).__name__} has shape {a.shape}, "
+                f"which does not broadcast to {shape}"
+            )
+
+
+def check_axes(owner: object, shape: tuple[int, ...], name: str, axes: int = 1) -> None:
+    """Raise unless a point of this shape ends in `axes` axes that are not empty."""
+    if len(shape) < axes or 0 in shape[-axes:]:
+        kind = "vectors" if axes == 1 else "matrices"
+        raise ValueError(
+            f"{name}: {type(owner).__name__} holds {kind} that are not empty, "
+            f"but the point has shape {shape}"
+        )
+
+
+def nan_unless(valid: Array, a: Array) -> Array:
+    """`a`, with NaN in it and in its derivatives where traced parameters proved to be bad."""
+    return a * jnp.where(valid, jnp.ones((), a.dtype), jnp.nan)

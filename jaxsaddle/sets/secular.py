@@ -1,0 +1,47 @@
+"""The scalar equation behind Euclidean norms in a per-coordinate metric."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def norm(v: Array) -> Array:
+    """The norm of the last axis, kept as an axis. It neither overflows nor has a NaN slope at 0."""
+    largest = jax.lax.stop_gradient(jnp.abs(v).max(-1, keepdims=True))
+    zero = largest == 0
+    scaled = jnp.where(zero, 1, v / jnp.where(zero, 1, largest))
+    return largest * jnp.sqrt(jnp.sum(scaled**2, -1, keepdims=True))
+
+
+@jax.custom_jvp
+def secular_root(w: Array, p: Array, q: Array) -> Array:
+    """The least λ ≥ 0 with ‖w / (p + λq)‖ ≤ 1 along the last axis, for positive p and q.
+
+    Newton's method on the reciprocal of the norm, which is concave in λ, rises to the root.
+    """
+
+    def newton(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        root, _, count = state
+        scale = p + root * q
+        squares = (w / scale) ** 2
+        total = squares.sum(-1, keepdims=True)
+        slope = jnp.sum(squares * q / scale, -1, keepdims=True)
+        outside = total > 1 + 4 * jnp.finfo(w.dtype).eps
+        better = jnp.where(total > 1, root + (jnp.sqrt(total) - 1) * total / slope, root)
+        return better, jnp.any(outside & (better > root)), count + 1
+
+    # No entry exceeds 1 at this start, so the squares cannot overflow.
+    start = jnp.maximum(jnp.max((jnp.abs(w) - p) / q, -1, keepdims=True), 0)
+    unfinished = lambda state: state[1] & (state[2] < 200)
+    return jax.lax.while_loop(unfinished, newton, (start, jnp.array(True), 0))[0]
+
+
+@secular_root.defjvp
+def _secular_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (w, p, q), (dw, dp, dq) = primals, tangents
+    root = secular_root(w, p, q)
+    scale = p + root * q
+    z = w / scale
+    slope = jnp.where(root > 0, jnp.sum(z**2 * q / scale, -1, keepdims=True), 1)
+    push = jnp.sum(z / scale * (dw - z * (dp + root * dq)), -1, keepdims=True)
+    return root, jnp.where(root > 0, push / slope, 0)

@@ -1,0 +1,66 @@
+"""The simplex, projected on without a sort."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .base import AbstractArraySet
+from .parameters import check_axes, check_fits, nan_unless, nonnegative
+
+
+def project_simplex(v: Array, step: Array, total: Array | float, free: Any = False) -> Array:
+    """Project the last axis on {u : Σ u = total, u ≥ 0 except where `free`}.
+
+    Michelot's method: project on the hyperplane, drop what came out negative, repeat. The loop
+    only finds the support; the last projection, outside it, carries the derivatives.
+    """
+
+    def level(v: Array, step: Array, total: Array, support: Array) -> Array:
+        excess = jnp.sum(v, -1, where=support, keepdims=True) - total
+        return excess / jnp.sum(step, -1, where=support, keepdims=True)
+
+    total = jnp.asarray(total, v.dtype)[..., None]
+    v0, step0, total0 = jax.lax.stop_gradient((v, step, total))
+
+    def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        support = state[0]
+        shift = level(v0, step0, total0, support)
+        u = v0 - shift * step0
+        # A second pass restores the digits that large steps cancel in the first.
+        kept = support & (free | (u > level(u, step0, total0, support) * step0))
+        kept = jnp.where(kept.any(-1, keepdims=True), kept, support)
+        return kept, shift, jnp.any(kept != support)
+
+    start = jnp.ones_like(v0, bool), jnp.zeros_like(v0[..., :1]), jnp.array(True)
+    support, shift, _ = jax.lax.while_loop(lambda state: state[2], drop, start)
+    u = v - shift * step
+    u = u - level(u, step, total, support) * step
+    return jnp.where(support & (free | ~(u < 0)), u, 0)
+
+
+class Simplex(AbstractArraySet):
+    """{u : u ≥ 0, Σ u = total} along the last axis, so each row of a matrix is one simplex.
+
+    >>> Simplex().project(jnp.array([1.0, 0.5, -1.0])).tolist()
+    [0.75, 0.25, 0.0]
+    """
+
+    total: Array
+
+    def __init__(self, total: Any = 1.0):
+        self.total = nonnegative(total, "Simplex: total")
+
+    def _project(self, v: Array, step: Array) -> Array:
+        return nan_unless(self.total[..., None] >= 0, project_simplex(v, step, self.total))
+
+    def _tangent(self, v: Array, d: Array, step: Array) -> Array:
+        return project_simplex(d, step, 0.0, free=v > 0)
+
+    def _minimize_linear(self, g: Array) -> Array:
+        return self.total[..., None] * jax.nn.one_hot(g.argmin(-1), g.shape[-1], dtype=g.dtype)
+
+    def _check(self, shape: tuple[int, ...], name: str) -> None:
+        check_axes(self, shape, name)
+        check_fits(self, shape[:-1], name, total=self.total)
