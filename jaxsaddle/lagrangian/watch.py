@@ -1,0 +1,74 @@
+"""Telling, from the course of a solve, that it will not converge and why."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import tree
+from ..problem import Point, Reading
+from ..status import Status
+
+# A solve is stuck once it has made no progress for this many steps, plus this many times the
+# steps that it took to get there.
+PATIENCE, PATIENCE_FACTOR = 3000, 7
+PROGRESS = 0.5
+
+
+class Watch(NamedTuple):
+    records: Array  # the least error and residuals so far, each when it last halved
+    progressed: Array  # the step at which one of them last halved
+    extent: Array  # the largest entry of the point then
+    first_extent: Array
+    first_slope: Array  # the largest entry of the residual at the start
+    nonconvex: Array
+
+    @staticmethod
+    def empty(dtype: jnp.dtype) -> "Watch":
+        zero, records = jnp.zeros((), dtype), jnp.full(2, jnp.inf, dtype)
+        return Watch(records, jnp.zeros((), jnp.int32), zero, zero, zero, jnp.array(False))
+
+
+def judge(
+    watch: Watch,
+    point: Point,
+    anchor: Point,
+    residual: Point,
+    reading: Reading,
+    nonconvex: Array,
+    steps: Array,
+    tol: Array,
+) -> tuple[Watch, Array]:
+    """Return the watch after one more examination, and the status."""
+    eps = float(jnp.finfo(tol.dtype).eps)
+    extent, slope = tree.largest(point), tree.largest(residual)
+    measures = jnp.stack([reading.error, tree.mean(tree.absolute(residual))])
+    better = measures < PROGRESS * watch.records
+    watch = Watch(
+        records=jnp.where(better, measures, watch.records),
+        progressed=jnp.where(better.any(), steps, watch.progressed),
+        extent=jnp.where(better.any(), extent, watch.extent),
+        first_extent=jnp.where(steps == 0, extent, watch.first_extent),
+        first_slope=jnp.where(steps == 0, slope, watch.first_slope),
+        nonconvex=watch.nonconvex | nonconvex,
+    )
+
+    stuck = ((steps - PATIENCE) // (1 + PATIENCE_FACTOR) > watch.progressed) & (tol > 0)
+    receding = extent > 1.01 * tree.largest(anchor)
+    escaped = extent > max(1 / eps, 1e12) * (1 + watch.first_extent)
+    # As on exp(−x): the slope dies away while the point leaves and comes no nearer to passing.
+    flattened = receding & (slope < eps**3 * watch.first_slope) & (reading.error > 1e-3)
+    drifting = stuck & receding & (extent > 3 * watch.extent)
+    passed = reading.error <= tol
+
+    cases = {
+        Status.nonfinite: jnp.isnan(reading.error) & ~escaped,
+        Status.converged: passed & ~escaped,
+        Status.diverged: escaped | flattened | drifting,
+        Status.stalled: stuck,
+    }
+    status = jnp.int32(Status.running)
+    for code, applies in reversed(cases.items()):
+        status = jnp.where(applies, jnp.int32(code), status)
+    ended = status != Status.running.value
+    return watch, jnp.where(ended & watch.nonconvex, jnp.int32(Status.nonconvex), status)

@@ -1,0 +1,1 @@
+"""Perturbations, cuts, scaling and restarts, and the solvers that put them together."""

@@ -1,0 +1,64 @@
+"""Averaging within an epoch, and the rule that ends one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .. import tree
+from ..problem import AbstractProblem, Point, Reading
+
+SUFFICIENT = 0.2
+NECESSARY = 0.8
+LONGEST = 0.1
+
+
+class Average(NamedTuple):
+    """A weighted mean, summed as offsets from the epoch's anchor so that no digits are lost."""
+
+    offset: Point
+    weight: Array
+
+    @staticmethod
+    def empty(like: Point) -> "Average":
+        return Average(tree.full_like(like, 0), jnp.zeros((), tree.dtype(like)))
+
+    def add(self, point: Point, weight: Array, anchor: Point) -> "Average":
+        offset = tree.add_scaled(self.offset, weight, tree.sub(point, anchor))
+        return Average(offset, self.weight + weight)
+
+    def mean(self, anchor: Point) -> Point:
+        return tree.add_scaled(anchor, 1 / jnp.where(self.weight > 0, self.weight, 1), self.offset)
+
+
+class Epoch(NamedTuple):
+    """A run of steps with one metric and one average."""
+
+    anchor: Point  # where it began
+    began: Array  # the step at which it began
+    first: Array  # the merit then
+    last: Array  # the merit at the last review
+    motion: Point  # (S, T)
+    number: Array  # the first epoch is number 1
+
+
+def better_of(
+    problem: AbstractProblem, newest: Point, mean: Point, memory: PyTree
+) -> tuple[Point, Reading]:
+    """The candidate with the lower merit. A loop over the two compiles `assess` once."""
+    readings = jax.lax.map(
+        lambda is_mean: problem.assess(tree.where(is_mean, mean, newest), memory),
+        jnp.array([False, True]),
+    )
+    take_mean = (readings.merit[1] < readings.merit[0]) | ~jnp.isfinite(readings.merit[0])
+    reading = tree.map(lambda pair: jnp.where(take_mean, pair[1], pair[0]), readings)
+    return tree.where(take_mean, mean, newest), reading
+
+
+def is_due(epoch: Epoch, reading: Reading, steps: Array, tol: Array) -> Array:
+    """Restart if the merit fell enough, fell and has turned, or the epoch is long."""
+    fell = (reading.merit <= SUFFICIENT * epoch.first) | (reading.error <= tol)
+    turned = (reading.merit <= NECESSARY * epoch.first) & (reading.merit > epoch.last)
+    long = steps - epoch.began >= LONGEST * steps.astype(tol.dtype)
+    return fell | turned | long

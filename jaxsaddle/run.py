@@ -1,0 +1,89 @@
+"""Compiling and running a task: to its end, under watch, or a few steps at a time."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike
+
+from . import loop, monitor, options
+from .adjoint import AbstractAdjoint, ImplicitAdjoint
+from .problem import Point
+from .solution import Solution
+from .status import Status
+
+_begin = eqx.filter_jit(loop.begin)
+_resume = eqx.filter_jit(loop.iterate)
+_conclude = eqx.filter_jit(loop.conclude)
+
+
+@eqx.filter_jit
+def _solve(
+    task: loop.Task, start: Point, adjoint: AbstractAdjoint, history: bool, progress: bool
+) -> Solution:
+    return adjoint.solve(task, start, history, monitor.traced_progress(task) if progress else None)
+
+
+def _is_traced(*trees: object) -> bool:
+    leaves = [*jax.tree.leaves(trees), jax.numpy.zeros(())]  # Under `jit` a new array is traced.
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def run_task(
+    task: loop.Task,
+    start: Point,
+    *,
+    adjoint: AbstractAdjoint | None = None,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+) -> Solution:
+    """Solve to the end, in one compiled call unless the host has to watch."""
+    adjoint = ImplicitAdjoint() if adjoint is None else adjoint
+    if not isinstance(adjoint, AbstractAdjoint):
+        raise TypeError(f"`adjoint` must be one such as `ImplicitAdjoint()`, not {adjoint!r}")
+    time_limit = options.seconds(time_limit)
+    if (progress or time_limit is not None) and not _is_traced(task, start):
+        state = _begin(task, start, bool(history))
+        return _conclude(task, monitor.supervise(_resume, task, state, progress, time_limit))
+    if time_limit is not None:
+        raise ValueError("`time_limit` cannot work under jit, vmap or grad; use `max_steps`")
+    return _solve(task, start, adjoint, bool(history), bool(progress))
+
+
+class Run(eqx.Module):
+    """A solve that is stepped by hand. It is a pytree, so Equinox can save and load it."""
+
+    task: loop.Task
+    state: loop.State
+
+    @staticmethod
+    def begin(task: loop.Task, start: Point, history: bool = False) -> "Run":
+        return Run(task, _begin(task, start, bool(history)))
+
+    @property
+    def done(self) -> Array:
+        return self.state.status != Status.running.value
+
+    @property
+    def solution(self) -> Solution:
+        """The best point so far. Its status is `running` until the solve ends."""
+        return _conclude(self.task, self.state)
+
+
+def step(run: Run, steps: ArrayLike = 1) -> Run:
+    """Go on for `steps` more steps, rounded up to whole blocks, or until the solve ends.
+
+    However a solve is divided into calls, it takes the same steps, bit for bit.
+
+    >>> import jaxsaddle as js
+    >>> run = js.init(lambda x, y: (x - 1) * y, 0.0, 0.0)
+    >>> while not run.done:
+    ...     run = js.step(run, 100)
+    >>> round(float(run.solution.x), 3)
+    1.0
+    """
+    if not isinstance(run, Run):
+        raise TypeError(f"`run` must be the result of `init` or `step`, not {type(run).__name__}")
+    until = run.state.steps + options.step_count(steps, "steps")
+    return dataclasses.replace(run, state=_resume(run.task, run.state, until))
