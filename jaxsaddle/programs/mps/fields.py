@@ -8,31 +8,35 @@ from .errors import MpsError, quoted
 INFINITY = 1e20  # Right-hand sides, ranges and bounds of this size mean "no limit".
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
-_COMMENT = re.compile(r"(?<=\s)[*$#]+(?!\S)")
+_FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{14}) (.{8})  (.*)")
+_MARK = re.compile(r"(?<= )[*$#]+(\S?)")
 _NAME_FIELDS = (4, 12), (14, 22), (39, 47)
 
 
-def fixed_fields(line: str) -> list[str]:
-    """The fields that start in columns 2, 5, 15, 25, 40 and 50, blank ones included.
+def fixed_fields(line: str) -> tuple[str, ...]:
+    """The fields that start in columns 2, 5, 15, 25, 40 and 50, with their padding.
 
-    A number may run over its twelve columns. Columns from 73 on hold a card's number.
+    A number may run over its twelve columns. Columns 73 to 80 hold a card's number.
     """
-    if len(line.rstrip()) == 80 and line[71] == " ":
-        line = line[:72]
-    for mark in _COMMENT.finditer(line):
-        at = mark.start()
-        if not any(start < at < end and line[start:at].strip() for start, end in _NAME_FIELDS):
-            line = line[:at]
-            break
     line = line.rstrip()
-    for start in (39, 14):
-        if line[start - 1 : start + 1] == " $":
-            line = line[:start]
-    gaps = line[:1] + line[3:4] + line[12:14] + line[22:24] + line[38:39] + line[47:49]
-    if gaps.strip() or "\t" in line:
+    if len(line) == 80 and line[71] == " ":
+        line = line[:72]
+    if "*" in line or "$" in line or "#" in line:
+        line = line[: _comment_start(line)]
+    match = _FIXED.match(line.ljust(49))
+    if match is None or "\t" in line:
         raise MpsError("the line does not keep to the columns of fixed format")
-    fields = line[1:3], line[4:12], line[14:22], line[24:38], line[39:47], line[49:]
-    return [field.strip() for field in fields]
+    return match.groups()
+
+
+def _comment_start(line: str) -> int:
+    """At a $ that opens the third or fifth field, or a lone mark that is not inside a name."""
+    for mark in _MARK.finditer(line):
+        at = mark.start()
+        in_name = any(start < at < end and line[start:at].strip() for start, end in _NAME_FIELDS)
+        if (at in (14, 39) and line[at] == "$") or not (in_name or mark[1]):
+            return at
+    return len(line)
 
 
 def number(word: str) -> float:
@@ -49,8 +53,13 @@ def number(word: str) -> float:
 
 
 def coefficient(word: str) -> float:
-    value = number(word)
-    if math.isinf(value):
+    try:  # Nearly all of a file's numbers pass here, so the usual case makes no further call.
+        value = float(word)
+        if value - value == 0 and "_" not in word:
+            return value
+    except ValueError:
+        pass
+    if math.isinf(value := number(word)):
         raise MpsError(f"the coefficient {quoted(word)} is not finite")
     return value
 

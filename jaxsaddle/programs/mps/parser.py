@@ -67,13 +67,13 @@ class _Parser:
         if self.sense_comment and self.content.maximize is None:
             self.content.note(
                 "sense",
-                "a comment says to maximise, but with no OBJSENSE section the objective is minimised",
+                "a comment says to maximise, but without OBJSENSE the objective is minimised",
                 self.sense_comment,
             )
         return self.content
 
     def _read_to_end(self, lines: Iterator[tuple[int, str]]) -> None:
-        content, fixed = self.content, self.fixed
+        content, fixed = self.content, False
         read: Callable[[Sections, list[str]], None] = _refuse_stray_record
         for content.line, line in lines:
             words = line.split()
@@ -86,9 +86,11 @@ class _Parser:
                 if self.section == "ENDATA":
                     return
                 read = _READERS.get(self.section, _refuse_stray_record)
-            elif not fixed or self.section.startswith("OBJ"):
-                read(content, words)
-            elif words := self._fixed_words(line):
+                fixed = self.fixed and not self.section.startswith("OBJ")
+                continue
+            if fixed:
+                words = self._fixed_words(line)
+            if words:
                 read(content, words)
         if not self.seen:
             raise MpsError("the file is empty")
@@ -175,9 +177,10 @@ class _Parser:
 
     def _fixed_words(self, line: str) -> list[str]:
         fields = fixed_fields(line)
-        if self.section == "COLUMNS" and not fields[1]:
-            fields[1] = self.content.column_name
-        return [field for field in fields if field]
+        words = list(filter(None, map(str.strip, fields)))
+        if fields[1].isspace() and self.section == "COLUMNS" and self.content.column_name:
+            words.insert(0, self.content.column_name)  # A blank name repeats the one before.
+        return words
 
 
 def _refuse_stray_record(content: Sections, words: list[str]) -> None:

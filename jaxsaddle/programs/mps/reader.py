@@ -1,12 +1,13 @@
 """`read_mps`: a file's text, its records, their arrays, and the program."""
 
+import io
 import warnings
 from typing import TYPE_CHECKING, Literal
 
-from .errors import MpsError, MpsWarning, located
+from .errors import MpsError, MpsWarning, located, quoted
 from .model import Model, assemble
 from .parser import parse
-from .source import MAX_BYTES, MAX_LINE_LENGTH, Source, name_of, open_text
+from .source import GUESSED_ENCODINGS, MAX_BYTES, MAX_LINE_LENGTH, Source, name_of, open_text
 
 if TYPE_CHECKING:
     from ..program import LinearProgram, QuadraticProgram
@@ -18,6 +19,7 @@ def read_mps(
     path: Source,
     *,
     format: Format = "auto",
+    encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
     max_line_length: int = MAX_LINE_LENGTH,
 ) -> "LinearProgram | QuadraticProgram":
@@ -30,6 +32,7 @@ def read_mps(
         path: A path, `"-"` for standard input, or an open file. Compression (gzip, bzip2, xz)
             and the encoding are told from the content.
         format: `"free"`, `"fixed"`, or `"auto"` to tell them apart.
+        encoding: The code page of a file that is in neither UTF-8, UTF-16 nor Latin-1.
         max_bytes: The largest unpacked size to accept.
         max_line_length: The longest line to accept, in characters.
 
@@ -48,7 +51,7 @@ def read_mps(
     """
     from ..program import LinearProgram, QuadraticProgram
 
-    model, quadratic_line = _read(path, format, max_bytes, max_line_length)
+    model, quadratic_line = _read(path, format, encoding, max_bytes, max_line_length)
     arguments = model._asdict()
     Q = arguments.pop("Q")
     try:
@@ -61,14 +64,17 @@ def read_model(
     path: Source,
     *,
     format: Format = "auto",
+    encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
     max_line_length: int = MAX_LINE_LENGTH,
 ) -> Model:
     """Like `read_mps`, but return plain NumPy and SciPy data, to change or to hand elsewhere."""
-    return _read(path, format, max_bytes, max_line_length)[0]
+    return _read(path, format, encoding, max_bytes, max_line_length)[0]
 
 
-def _read(path: Source, format: Format, max_bytes: int, max_line_length: int) -> tuple[Model, int]:
+def _read(
+    path: Source, format: Format, encoding: str | None, max_bytes: int, max_line_length: int
+) -> tuple[Model, int]:
     """The model, and the line on which Q starts."""
     file = name_of(path)
     if format not in ("auto", "free", "fixed"):
@@ -77,11 +83,21 @@ def _read(path: Source, format: Format, max_bytes: int, max_line_length: int) ->
         if not value >= 1:
             raise ValueError(f"{name} must be at least 1, not {value!r}.")
     try:
-        with open_text(path, max_bytes, int(min(max_line_length, 2**62))) as text:
+        io.TextIOWrapper(io.BytesIO(), encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding must name a text encoding, not {encoding!r}.") from None
+    try:
+        with open_text(path, encoding or None, max_bytes, int(min(max_line_length, 2**62))) as text:
             content = parse(text, format)
         model = assemble(content)
     except MpsError as error:
         raise MpsError(error.cause, error.line, file) from None
+    if not encoding and text.encoding in GUESSED_ENCODINGS:
+        for name in model.row_names + model.column_names:
+            if not name.isascii():
+                advice = "give encoding (--encoding) if that is wrong"
+                content.notes["name"] = f"{quoted(name)} is read as Latin-1; {advice}", 0, 1
+                break
     for note, line, count in sorted(content.notes.values(), key=lambda note: note[1]):
         more = f" (and {count - 1:,} more like it)" if count > 1 else ""
         warnings.warn(located(note + more, line, file), MpsWarning, stacklevel=3)

@@ -213,7 +213,7 @@ class Sections:
         if name != first:
             self.note(
                 section,
-                f"{section} set {quoted(name)} is ignored; only the first, {quoted(first)}, is kept",
+                f"{section} set {quoted(name)} is ignored; the first, {quoted(first)}, is kept",
             )
         return name == first
 

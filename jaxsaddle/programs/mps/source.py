@@ -19,6 +19,7 @@ Source = str | os.PathLike | IO[Any]
 
 MAX_BYTES = 2**31
 MAX_LINE_LENGTH = 2**16
+GUESSED_ENCODINGS = "cp1252", "latin-1"  # For what is not UTF-8. The second decodes anything.
 
 _CHUNK = 2**20
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -41,7 +42,9 @@ def name_of(source: Source) -> str:
 
 
 @contextmanager
-def open_text(source: Source, max_bytes: int, max_line_length: int) -> Iterator[IO[str]]:
+def open_text(
+    source: Source, encoding: str | None, max_bytes: int, max_line_length: int
+) -> Iterator[io.TextIOWrapper]:
     """The source as seekable text that is known to decode and to keep to the limits.
 
     One pass that stores nothing checks all that, so an oversized file costs no memory.
@@ -49,7 +52,7 @@ def open_text(source: Source, max_bytes: int, max_line_length: int) -> Iterator[
     with ExitStack() as stack:
         stream = _unpacked(_seekable(source, max_bytes, stack), max_bytes, stack)
         try:
-            text = _decoded(stream, max_bytes, max_line_length)
+            text = _decoded(stream, encoding, max_bytes, max_line_length)
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             raise MpsError(f"the file is damaged or cut short ({error})") from None
         yield stack.enter_context(text)
@@ -100,24 +103,28 @@ def _unpacked(stream: IO[bytes], max_bytes: int, stack: ExitStack) -> IO[bytes]:
     return stream
 
 
-def _encodings(head: bytes) -> list[str]:
-    """The encodings to try, given the first four bytes."""
+def _encodings(head: bytes, given: str | None) -> list[str]:
+    """The encodings to try, given the first four bytes. A byte-order mark settles it."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return ["utf-32"]
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return ["utf-16"]
     if head.startswith(codecs.BOM_UTF8):
         return ["utf-8-sig"]
+    if given is not None:
+        return [given]
     zeros = [byte == 0 for byte in head]
     if zeros == [False, True, False, True]:
         return ["utf-16-le"]
     if zeros == [True, False, True, False]:
         return ["utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+    return ["utf-8", *GUESSED_ENCODINGS]
 
 
-def _decoded(stream: IO[bytes], max_bytes: int, max_line_length: int) -> io.TextIOWrapper:
-    encodings = _encodings(stream.read(4))
+def _decoded(
+    stream: IO[bytes], given: str | None, max_bytes: int, max_line_length: int
+) -> io.TextIOWrapper:
+    encodings = _encodings(stream.read(4), given)
     for encoding in encodings:
         stream.seek(0)
         text = io.TextIOWrapper(stream, encoding)
@@ -127,7 +134,7 @@ def _decoded(stream: IO[bytes], max_bytes: int, max_line_length: int) -> io.Text
             text.detach()
         else:
             return text
-    raise MpsError(f"the file starts as {encodings[0].removesuffix('-sig')} text but is not")
+    raise MpsError(f"the file is not valid {encodings[0].removesuffix('-sig')} text")
 
 
 def _check_limits(text: io.TextIOWrapper, max_bytes: int, max_line_length: int) -> None:
