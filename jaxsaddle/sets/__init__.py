@@ -1,19 +1,41 @@
 """Convex sets and nonsmooth terms, to pass as `X` and `Y`."""
 
+from .affine import Affine, HalfSpace
 from .ball import Ball, L1Ball
 from .base import AbstractSet
 from .box import Box, NonNegative
+from .cone import SecondOrderCone
+from .custom import Projection, Prox
+from .entropy import Entropy
+from .knapsack import BoxHyperplane, CappedSimplex
+from .polyhedron import Polyhedron
 from .product import Free, Product, as_set
 from .simplex import Simplex
+from .spectral import NuclearNorm, PSDCone, Spectraplex
+from .terms import L1, GroupL2
 
 __all__ = [
+    "L1",
     "AbstractSet",
+    "Affine",
     "Ball",
     "Box",
+    "BoxHyperplane",
+    "CappedSimplex",
+    "Entropy",
     "Free",
+    "GroupL2",
+    "HalfSpace",
     "L1Ball",
     "NonNegative",
+    "NuclearNorm",
+    "PSDCone",
+    "Polyhedron",
     "Product",
+    "Projection",
+    "Prox",
+    "SecondOrderCone",
     "Simplex",
+    "Spectraplex",
     "as_set",
 ]

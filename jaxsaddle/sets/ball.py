@@ -10,9 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .base import AbstractVectorSet, floating, rounding, spread
+from .base import AbstractVectorSet, divide, floating, rounding, spread
 from .parameters import check_fits, known, nan_unless, nonnegative, parameter
-from .secular import norm, secular_root
+from .secular import norm, secular_root, unit
 from .simplex import project_simplex
 
 
@@ -38,10 +38,11 @@ class AbstractBall(AbstractVectorSet):
 
     def check(self, v: PyTree, name: str) -> None:
         check_fits(self, (), name, radius=self.radius)
+        structure: Any
         leaves, structure = jax.tree.flatten(v)
         if eqx.is_array(self.center):
             centers = [self.center] * len(leaves)
-        elif jax.tree.structure(self.center) == structure:
+        elif structure == jax.tree.structure(self.center):
             centers = jax.tree.leaves(self.center)
         else:
             raise ValueError(
@@ -70,24 +71,19 @@ class Ball(AbstractBall):
         scaled = w / jnp.where(positive, self.radius, 1)
         root = secular_root(scaled, jnp.ones_like(v), step)
         u = jnp.where(root == 0, v, self.center + w / (1 + root * step))
-        collapsed = self.center + jnp.where(positive, 0, self.radius) * _unit(w / step)
+        collapsed = self.center + jnp.where(positive, 0, self.radius) * unit(w / step)
         return nan_unless(self.radius >= 0, jnp.where(positive, u, collapsed))
 
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
-        normal = _unit(v - self.center)
+        normal = unit(v - self.center)
         slack = rounding(v) * (self.radius + norm(self.center))
         outward = jnp.sum(normal * d)
         blocked = (norm(v - self.center) >= self.radius - slack) & (outward > 0)
-        along = outward / jnp.where(blocked, jnp.sum(step * normal**2), 1)
+        along = divide(outward, jnp.sum(step * normal**2))
         return jnp.where(blocked, d - along * step * normal, d) * (self.radius > 0)
 
     def _minimize_linear(self, g: Array) -> Array:
-        return self.center - self.radius * _unit(g)
-
-
-def _unit(v: Array) -> Array:
-    length = norm(v)
-    return v / jnp.where(length == 0, 1, length)
+        return self.center - self.radius * unit(g)
 
 
 class L1Ball(AbstractBall):

@@ -36,7 +36,11 @@ class AbstractSet(eqx.Module):
         return 0.0
 
     def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
-        """Project `d` on a closed convex cone that holds the feasible directions at `v`."""
+        """Project `d` on a closed convex cone that holds the feasible directions at `v`.
+
+        For a term as for a set this is d − step·s, with a subgradient s of g at `v` that should
+        make it as short as possible.
+        """
         return d
 
     def minimize_linear(self, g: PyTree) -> PyTree:
@@ -45,6 +49,10 @@ class AbstractSet(eqx.Module):
 
     def check(self, v: PyTree, name: str) -> None:  # noqa: B027
         """Raise `ValueError` naming the argument `name` if the set cannot hold points like `v`."""
+
+    def bind(self, v: PyTree) -> "AbstractSet":
+        """Return the set made ready for points like `v`. `as_set` calls this after `check`."""
+        return self
 
     @property
     def has_term(self) -> bool:
@@ -149,3 +157,31 @@ def smallest(step: PyTree) -> Array:
 def rounding(v: Array) -> float:
     """The relative distance within which a point counts as lying on a boundary."""
     return 32 * float(jnp.finfo(v.dtype).eps)
+
+
+def limit_spread(step: PyTree) -> PyTree:
+    """The metric cut down so that linear systems weighted by it keep half their digits."""
+    least = smallest(step)
+    return jax.tree.map(
+        lambda t: jnp.minimum(t, (least / jnp.finfo(t.dtype).eps ** 0.5).astype(t.dtype)),
+        jax.tree.map(floating, step),
+    )
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product that accelerators may not round to fewer digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def divide(a: Array, b: Array) -> Array:
+    """a / b, and zero with finite derivatives where b is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def retreat(v: Array, length: Array, direction: Array) -> Array:
+    """v − length · direction, rounded alike wherever the compiler computes it again.
+
+    A fused multiply-add in only one of two copies would defeat a second pass that corrects the
+    rounding of the first. The minimum changes no finite number but keeps the two operations apart.
+    """
+    return v - jnp.minimum(length * direction, jnp.finfo(v.dtype).max)

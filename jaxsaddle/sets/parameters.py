@@ -37,7 +37,8 @@ def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
     except (TypeError, ValueError):
         array = np.asarray(None)
     if not jnp.issubdtype(array.dtype, jnp.floating):
-        if array.dtype.kind not in "biu" and not isinstance(value, int):
+        huge = array.dtype == object and all(isinstance(a, int | float) for a in array.flat)
+        if array.dtype.kind not in "biu" and not huge:
             raise TypeError(
                 f"{name} must be a real number or an array of them, not {value!r:.60}. "
                 "For different values on different leaves, pass a pytree of sets."
@@ -108,3 +109,26 @@ def check_axes(owner: object, shape: tuple[int, ...], name: str, axes: int = 1) 
 def nan_unless(valid: Array, a: Array) -> Array:
     """`a`, with NaN in it and in its derivatives where traced parameters proved to be bad."""
     return a * jnp.where(valid, jnp.ones((), a.dtype), jnp.nan)
+
+
+def check_size(owner: object, v: Any, name: str, size: int, what: str) -> None:
+    """Raise unless the leaves of `v` hold `size` numbers together."""
+    count = sum(jnp.size(leaf) for leaf in jax.tree.leaves(v))
+    if count != size:
+        raise ValueError(
+            f"{name}: {type(owner).__name__} has {size} {what}, but the point has {count} entries"
+        )
+
+
+def linear_system(A: Any, b: Any, owner: str, A_name: str, b_name: str) -> tuple[Array, Array]:
+    """A matrix and a right-hand side with one entry a row. A vector is taken as one row."""
+    if A is None or b is None:
+        raise ValueError(f"{owner}: {A_name} and {b_name} must be given together")
+    A, b = parameter(A, f"{owner}: {A_name}"), bound(b, f"{owner}: {b_name}", np.inf)
+    A = A[None] if A.ndim == 1 else A
+    if A.ndim != 2 or b.shape not in ((), A.shape[:1]):
+        raise ValueError(
+            f"{owner}: {A_name} must be a matrix with a row for each entry of {b_name}, "
+            f"but their shapes are {A.shape} and {b.shape}"
+        )
+    return A, b if b.ndim else b.repeat(len(A))

@@ -90,6 +90,7 @@ def as_set(X: PyTree, like: PyTree, name: str = "X") -> AbstractSet:
     `X` is `None`, a set, or a pytree prefix of `like` whose leaves are sets or `None`. Errors
     call it `name`.
     """
+    structure: Any
     entries, structure = jax.tree.flatten_with_path(
         X, is_leaf=lambda node: node is None or isinstance(node, AbstractSet)
     )
@@ -128,7 +129,7 @@ def _part(entry: Any, like: PyTree, name: str) -> AbstractSet:
     # Parameters wider than the point would bring float64 into a float32 program.
     dtype = jnp.result_type(float, *jax.tree.leaves(like))
     too_wide = lambda a: eqx.is_inexact_array(a) and a.dtype.itemsize > dtype.itemsize
-    return jax.tree.map(lambda a: a.astype(dtype) if too_wide(a) else a, entry)
+    return jax.tree.map(lambda a: a.astype(dtype) if too_wide(a) else a, entry).bind(like)
 
 
 def _check_type(entry: Any, name: str) -> None:
@@ -143,3 +144,16 @@ def _check_type(entry: Any, name: str) -> None:
     else:
         advice = "For bounds write js.sets.Box(lower, upper)."
     raise TypeError(f"{name} must be a set or None, not {entry!r:.60}. {advice}")
+
+
+def require_oracle(space: AbstractSet, name: str, user: str) -> None:
+    """Raise, naming the part at fault, unless `space` has a linear minimisation oracle."""
+    if isinstance(space, Product):
+        for part, label in zip(space.parts, space.names(name), strict=True):
+            require_oracle(part, label, user)
+    elif not space.has_oracle:
+        kind = "None, the whole space" if isinstance(space, Free) else f"a {type(space).__name__}"
+        raise ValueError(
+            f"{user} needs compact sets, but {name} is {kind}, which is unbounded or has no linear "
+            "minimisation oracle. Bound it, for example by a Box or a Ball."
+        )

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .base import divide
+
 
 def norm(v: Array) -> Array:
     """The norm of the last axis, kept as an axis. It neither overflows nor has a NaN slope at 0."""
@@ -11,6 +13,11 @@ def norm(v: Array) -> Array:
     zero = largest == 0
     scaled = jnp.where(zero, 1, v / jnp.where(zero, 1, largest))
     return largest * jnp.sqrt(jnp.sum(scaled**2, -1, keepdims=True))
+
+
+def unit(v: Array) -> Array:
+    """The last axis scaled to norm 1, or left at zero."""
+    return divide(v, norm(v))
 
 
 @jax.custom_jvp

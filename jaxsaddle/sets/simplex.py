@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .base import AbstractArraySet
+from .base import AbstractArraySet, retreat
 from .parameters import check_axes, check_fits, nan_unless, nonnegative
 
 
@@ -27,7 +27,7 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         support = state[0]
         shift = level(v0, step0, total0, support)
-        u = v0 - shift * step0
+        u = retreat(v0, shift, step0)
         # A second pass restores the digits that large steps cancel in the first.
         kept = support & (free | (u > level(u, step0, total0, support) * step0))
         kept = jnp.where(kept.any(-1, keepdims=True), kept, support)
@@ -35,7 +35,7 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
 
     start = jnp.ones_like(v0, bool), jnp.zeros_like(v0[..., :1]), jnp.array(True)
     support, shift, _ = jax.lax.while_loop(lambda state: state[2], drop, start)
-    u = v - shift * step
+    u = retreat(v, shift, step)
     u = u - level(u, step, total, support) * step
     return jnp.where(support & (free | ~(u < 0)), u, 0)
 

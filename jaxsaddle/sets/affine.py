@@ -1,0 +1,113 @@
+"""Half-spaces and affine sets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, PyTree
+
+from .base import AbstractVectorSet, divide, limit_spread, matmul, retreat, rounding
+from .parameters import (
+    check_fits,
+    check_size,
+    known,
+    linear_system,
+    nan_unless,
+    parameter,
+    require,
+)
+
+
+class HalfSpace(AbstractVectorSet):
+    """{u : ⟨normal, u⟩ ≤ offset}. `normal` is one number, or has an entry for each of the point.
+
+    >>> HalfSpace([1, 1], 1).project(jnp.array([2.0, 1.0])).tolist()
+    [1.0, 0.0]
+    """
+
+    normal: Array
+    offset: Array
+
+    def __init__(self, normal: Any, offset: Any = 0.0):
+        self.normal = parameter(normal, "HalfSpace: normal")
+        self.offset = parameter(offset, "HalfSpace: offset")
+        message = "HalfSpace is empty: normal is zero and offset is negative"
+        require(lambda a, b: a.any() | (b >= 0), self.normal, self.offset, message=message)
+
+    def _onto(self, v: Array, step: Array, offset: Array | float) -> Array:
+        a, u = self.normal.ravel(), v
+        for _ in range(2):  # the second pass restores the digits that large steps cancel
+            u = retreat(u, divide(jnp.sum(a * u) - offset, jnp.sum(step * a * a)), step * a)
+        return jnp.where(jnp.sum(a * v) < offset, v, u)
+
+    def _project(self, v: Array, step: Array) -> Array:
+        return nan_unless(self.normal.any() | (self.offset >= 0), self._onto(v, step, self.offset))
+
+    def _tangent(self, v: Array, d: Array, step: Array) -> Array:
+        terms = self.normal.ravel() * v
+        active = terms.sum() >= self.offset - rounding(v) * jnp.abs(terms).sum()
+        return jnp.where(active, self._onto(d, step, 0.0), d)
+
+    def check(self, v: PyTree, name: str) -> None:
+        check_fits(self, (), name, offset=self.offset)
+        if self.normal.ndim:
+            check_size(self, v, name, self.normal.size, "entries in normal")
+
+
+class Affine(AbstractVectorSet):
+    """{u : A u = b}, where u is the flattened point. Rows may be dependent.
+
+    >>> Affine([[1, 1]], [1]).project(jnp.array([3.0, 0.0])).round(4).tolist()
+    [2.0, -1.0]
+    """
+
+    A: Array
+    b: Array
+    mixing: Array  # a constant whose product with A has orthonormal or zero rows
+
+    def __init__(self, A: Any, b: Any):
+        self.A, self.b = linear_system(A, b, "Affine", "A", "b")
+        require(np.isfinite, self.b, message="Affine: b must be finite")
+        xp: Any = np if known(self.A) else jnp
+        rows = np.asarray(self.A) if known(self.A) else jax.lax.stop_gradient(self.A)
+        lengths = xp.linalg.norm(rows, axis=1)
+        lengths = xp.where(lengths == 0, 1, lengths)
+        left, sigma, _ = xp.linalg.svd(rows / lengths[:, None], full_matrices=False)
+        kept = sigma > 4 * max(rows.shape) * xp.finfo(rows.dtype).eps * sigma.max(initial=0)
+        self.mixing = (left * kept / xp.where(kept, sigma, 1)).T / lengths
+        message = "Affine is empty: A u = b has no solution"
+        require(_consistent, self.A, self.b, self.mixing, message=message)
+
+    def _onto(self, v: Array, step: Array, b: Array) -> Array:
+        mixing = jax.lax.stop_gradient(self.mixing)
+        rows, target = matmul(mixing, self.A), matmul(mixing, b)
+        pushes = rows * (step / jax.lax.stop_gradient(step.max()))
+        factor = cho_factor(matmul(pushes, rows.T) + jnp.diag(~mixing.any(1)).astype(v.dtype))
+        for _ in range(3):  # iterative refinement
+            v = v - matmul(cho_solve(factor, matmul(rows, v) - target), pushes)
+        return v
+
+    def _project(self, v: Array, step: Array) -> Array:
+        u = self._onto(v, step, self.b)
+        return nan_unless(_consistent(self.A, self.b, self.mixing), u)
+
+    def _tangent(self, v: Array, d: Array, step: Array) -> Array:
+        return self._onto(d, step, jnp.zeros_like(self.b))
+
+    def admit(self, step: PyTree) -> PyTree:
+        return limit_spread(step)
+
+    def check(self, v: PyTree, name: str) -> None:
+        check_size(self, v, name, self.A.shape[1], "columns in A")
+
+
+def _consistent(A: Any, b: Any, mixing: Any) -> Any:
+    """Whether the least-squares solution of A u = b solves it, to rounding."""
+    times: Any = np.matmul if isinstance(A, np.ndarray) else matmul
+    solve = lambda r: times(times(times(mixing, r), mixing), A)
+    u = solve(b)
+    u = u + solve(b - times(A, u))
+    eps = max(jnp.finfo(A.dtype).eps, jnp.finfo(b.dtype).eps) ** 0.6
+    return (abs(times(A, u) - b) <= eps * abs(A).sum(1) * abs(u).max(initial=0)).all()

@@ -1,0 +1,177 @@
+"""A box cut by one hyperplane, and the capped simplex as a case of it."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .base import AbstractArraySet, divide, retreat
+from .box import clip
+from .parameters import (
+    check_axes,
+    check_fits,
+    common_shape,
+    interval,
+    known,
+    nan_unless,
+    nonnegative,
+    parameter,
+)
+
+
+def project_knapsack(
+    v: Array, step: Array, lower: Array, upper: Array, normal: Array, offset: Array
+) -> Array:
+    """Project the last axis on {u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset}.
+
+    Variable fixing: project the loose coordinates on the hyperplane; of those that overshoot
+    the box, the side with the larger total is at its bounds in the answer too; repeat.
+    """
+
+    def on_plane(side: Array, *data: Array) -> Array:
+        v, step, lower, upper, normal, offset = data
+        u = jnp.where(side < 0, lower, jnp.where(side > 0, upper, v))
+        push = jnp.where(side == 0, step * normal, 0)
+        weight = jnp.sum(push * normal, -1, keepdims=True)
+        for _ in range(2):  # the second pass restores the digits that large steps cancel
+            u = retreat(u, divide(jnp.sum(normal * u, -1, keepdims=True) - offset, weight), push)
+        return u
+
+    data = v, step, lower, upper, normal, offset
+    frozen = jax.lax.stop_gradient(data)
+    low, high, a, b = frozen[2:]
+
+    def fix(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        side = state[0]
+        u = on_plane(side, *frozen)
+        clipped = clip(u, low, high)
+        raised, lowered = a * (clipped - u) > 0, a * (clipped - u) < 0
+        too_high = jnp.sum(a * clipped, -1, keepdims=True) >= b
+        either = lambda mask: mask.any(-1, keepdims=True)
+        fixed = jnp.where(too_high & either(raised) | ~either(lowered), raised, lowered)
+        # One coordinate stays loose, to carry the derivative by the offset.
+        fixed &= either((side == 0) & (a != 0) & ~fixed)
+        return jnp.where(fixed, jnp.where(u < low, -1, 1).astype(side.dtype), side), fixed.any()
+
+    start = -jnp.broadcast_to(low == high, v.shape).astype(jnp.int8)
+    side, _ = jax.lax.while_loop(lambda state: state[1], fix, (start, jnp.array(True)))
+    u = on_plane(side, *data)
+    inside = jax.lax.stop_gradient(clip(u, lower, upper)) + (u - jax.lax.stop_gradient(u))
+    return jnp.where(normal == 0, clip(u, lower, upper), inside)
+
+
+def _reachable(xp: Any, lower: Any, upper: Any, normal: Any, offset: Any) -> Any:
+    """Whether the hyperplane meets the box, to rounding."""
+    least = normal * xp.where(normal > 0, lower, xp.where(normal < 0, upper, 0))
+    most = normal * xp.where(normal > 0, upper, xp.where(normal < 0, lower, 0))
+    eps = 16 * max(jnp.finfo(a.dtype).eps for a in (lower, upper, normal, offset))
+    total = lambda a: a.sum(-1, keepdims=True)
+    above = total(least - eps * abs(least)) <= offset
+    return above & (total(most + eps * abs(most)) >= offset) & xp.all(lower <= upper)
+
+
+class AbstractKnapsack(AbstractArraySet):
+    """{u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset} along the last axis."""
+
+    @abc.abstractmethod
+    def _parameters(self) -> tuple[Array, Array, Array, Array]:
+        """Return lower, upper, normal and offset."""
+
+    def _data(self, shape: tuple[int, ...], xp: Any = jnp) -> tuple[Array, Array, Array, Array]:
+        lower, upper, normal, offset = map(xp.asarray, self._parameters())
+        return lower, upper, xp.broadcast_to(normal, shape), offset[..., None]
+
+    def _project(self, v: Array, step: Array) -> Array:
+        data = self._data(v.shape)
+        return nan_unless(_reachable(jnp, *data), project_knapsack(v, step, *data))
+
+    def _tangent(self, v: Array, d: Array, step: Array) -> Array:
+        lower, upper, normal, offset = self._data(v.shape)
+        zero = jnp.zeros_like(v)
+        low, high = jnp.where(v <= lower, zero, -jnp.inf), jnp.where(v >= upper, zero, jnp.inf)
+        return project_knapsack(d, step, low, high, normal, 0 * offset)
+
+    def _fill(self, g: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Array:
+        """Start where ⟨normal, u⟩ is least and raise it by the cheapest coordinates first."""
+        start = jnp.where(jnp.where(normal == 0, g, normal) > 0, lower, upper)
+        order = jnp.argsort(divide(g, normal), -1)
+        room = jnp.take_along_axis(jnp.abs(normal) * (upper - lower), order, -1)
+        missing = offset - jnp.sum(normal * start, -1, keepdims=True)
+        used = clip(missing - (jnp.cumsum(room, -1) - room), 0.0, room)
+        return start + divide(jnp.take_along_axis(used, jnp.argsort(order, -1), -1), normal)
+
+    def _check_reachable(self, shape: tuple[int, ...], message: str) -> None:
+        if all(map(known, self._parameters())) and not _reachable(np, *self._data(shape, np)).all():
+            raise ValueError(message)
+
+
+class BoxHyperplane(AbstractKnapsack):
+    """{u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset} along the last axis, as in an SVM's dual.
+
+    >>> BoxHyperplane(0, 1, [1, -1], 0).project(jnp.array([1.0, 0.5])).tolist()
+    [0.75, 0.75]
+    """
+
+    lower: Array
+    upper: Array
+    normal: Array
+    offset: Array
+
+    def __init__(self, lower: Any, upper: Any, normal: Any = 1.0, offset: Any = 0.0):
+        self.lower, self.upper = interval(lower, upper, "BoxHyperplane")
+        self.normal = parameter(normal, "BoxHyperplane: normal")
+        self.offset = parameter(offset, "BoxHyperplane: offset")
+        common_shape("BoxHyperplane", lower=self.lower, upper=self.upper, normal=self.normal)
+
+    def _parameters(self) -> tuple[Array, Array, Array, Array]:
+        return self.lower, self.upper, self.normal, self.offset
+
+    def _minimize_linear(self, g: Array) -> Array:
+        return self._fill(g, *self._data(g.shape))
+
+    def _check(self, shape: tuple[int, ...], name: str) -> None:
+        check_axes(self, shape, name)
+        check_fits(self, shape, name, lower=self.lower, upper=self.upper, normal=self.normal)
+        check_fits(self, shape[:-1], name, offset=self.offset)
+        self._check_reachable(
+            shape, f"{name}: BoxHyperplane is empty: no point within the bounds reaches offset"
+        )
+
+    @property
+    def has_oracle(self) -> bool:
+        return all(not known(a) or np.isfinite(a).all() for a in (self.lower, self.upper))
+
+
+class CappedSimplex(AbstractKnapsack):
+    """{u : 0 ≤ u ≤ cap, Σ u = total} along the last axis.
+
+    With cap = 1/(αn), the largest ⟨u, losses⟩ is the mean of the worst αn losses: the CVaR.
+
+    >>> CappedSimplex(0.5).project(jnp.array([2.0, 0.5, 0.5])).tolist()
+    [0.5, 0.25, 0.25]
+    """
+
+    cap: Array
+    total: Array
+
+    def __init__(self, cap: Any, total: Any = 1.0):
+        self.cap = nonnegative(cap, "CappedSimplex: cap", finite=False)
+        self.total = nonnegative(total, "CappedSimplex: total")
+
+    def _parameters(self) -> tuple[Any, Array, Any, Array]:
+        return np.zeros((), self.cap.dtype), self.cap, np.ones((), self.cap.dtype), self.total
+
+    def _minimize_linear(self, g: Array) -> Array:
+        lower, cap, normal, total = self._data(g.shape)
+        return self._fill(g, lower, jnp.minimum(cap, total), normal, total)
+
+    def _check(self, shape: tuple[int, ...], name: str) -> None:
+        check_axes(self, shape, name)
+        check_fits(self, shape, name, cap=self.cap)
+        check_fits(self, shape[:-1], name, total=self.total)
+        self._check_reachable(
+            shape, f"{name}: CappedSimplex is empty: {shape[-1]} entries at cap sum to under total"
+        )

@@ -1,0 +1,91 @@
+"""Thresholding of eigenvalues and singular values, with derivatives written by hand.
+
+The derivative of `eigh` is NaN at repeated eigenvalues, which is where solutions lie. But
+thresholding is (X − level) times the projector on the eigenvalues above the level, and that
+projector depends only on the gaps between kept and dropped eigenvalues.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .base import divide, matmul
+from .parameters import nan_unless
+from .simplex import project_simplex
+
+
+def symmetric(a: Array) -> Array:
+    return (a + a.mT) / 2
+
+
+def compose(left: Array, values: Array, right: Array) -> Array:
+    """left · diag(values) · right."""
+    return matmul(left * values[..., None, :], right)
+
+
+def svd(a: Array) -> tuple[Array, Array, Array]:
+    """A thin SVD that answers NaN to input on which LAPACK might not return."""
+    finite = jnp.isfinite(a).all((-2, -1))[..., None]
+    left, values, right = jnp.linalg.svd(jnp.where(finite[..., None], a, 0), full_matrices=False)
+    return left, nan_unless(finite, values), right
+
+
+def _shrink(values: Array, amount: Array, to_trace: bool) -> Array:
+    if to_trace:
+        return project_simplex(values, jnp.ones_like(values), amount)
+    return jnp.maximum(values - amount[..., None], 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def shrink_eigenvalues(a: Array, amount: Array, to_trace: bool) -> Array:
+    """Lower the eigenvalues of a symmetric matrix by `amount`, or to that trace, but not past 0."""
+    values, vectors = jnp.linalg.eigh(a)
+    return symmetric(compose(vectors, _shrink(values, amount, to_trace), vectors.mT))
+
+
+def _series(a: Array, amount: Array, to_trace: bool) -> Array:
+    """`shrink_eigenvalues` as a polynomial that shares its first three derivatives at `a`."""
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(a))
+    kept = _shrink(values, jax.lax.stop_gradient(amount), to_trace) > 0
+    eye = jnp.eye(a.shape[-1], dtype=a.dtype)
+    rows, columns = kept[..., :, None], kept[..., None, :]
+    gaps = values[..., :, None] - values[..., None, :]
+    change = matmul(vectors.mT, matmul(a - jax.lax.stop_gradient(a), vectors))
+    # The projector commutes with the matrix and equals its square. Each round gains an order.
+    projector = base = eye * rows
+    for _ in range(3):
+        product, shift = matmul(change, projector), projector - base
+        across = divide(product.mT - product, jnp.where(rows == columns, 0, gaps))
+        within = jnp.where(rows, -1, 1) * (rows == columns) * matmul(shift, shift)
+        projector = base + across + within
+    upper = matmul(eye * values[..., None] + change, projector)
+    if to_trace:
+        amount = divide(jnp.trace(upper, 0, -2, -1) - amount, kept.sum(-1).astype(a.dtype))
+    inner = upper - amount[..., None, None] * projector
+    return symmetric(matmul(vectors, matmul(inner, vectors.mT)))
+
+
+@shrink_eigenvalues.defjvp
+def _shrink_eigenvalues_jvp(to_trace: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(partial(_series, to_trace=to_trace), primals, tangents)
+
+
+@jax.custom_jvp
+def shrink_singular_values(a: Array, amount: Array) -> Array:
+    """Lower the singular values by `amount`, but not past 0."""
+    left, values, right = svd(a)
+    return compose(left, _shrink(values, amount, False), right)
+
+
+@shrink_singular_values.defjvp
+def _shrink_singular_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def dilated(a: Array, amount: Array) -> Array:
+        """The eigenvalues of [[0, A], [Aᵀ, 0]] are the singular values and their negatives."""
+        m, n = a.shape[-2:]
+        corner = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, n), (m, 0)])
+        shrunk = 2 * _series(corner + corner.mT, amount, False)[..., :m, m:]
+        return jnp.where(amount[..., None, None] == 0, a, shrunk)
+
+    return jax.jvp(dilated, primals, tangents)
