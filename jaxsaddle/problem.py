@@ -96,6 +96,15 @@ class AbstractProblem(eqx.Module):
     def respond(self, trial: Trial, memory: PyTree) -> Response:
         """What the cut needs from the point (ξ, y)."""
 
+    def offer(self, perturbed: Point, ahead: Point) -> Point:
+        """The feasible point that a step offers, given (ξ, η) and (x + tx·dx, y + ty·dy)."""
+        return perturbed
+
+    @property
+    def units(self) -> Point | None:
+        """The scales in which the coordinates of a block are alike; `None` if they already are."""
+        return None
+
     def first_motion(self, start: Point) -> Point:
         """A guess of the usual motion (S, T), before any has been seen."""
         return tree.full_like(start, 1)
@@ -109,8 +118,8 @@ class AbstractProblem(eqx.Module):
         """Steps near `point`: the usual motion over the change that it causes in the gradient."""
 
     @abc.abstractmethod
-    def assess(self, point: Point, memory: PyTree) -> Reading:
-        """A cheap reading of a feasible point."""
+    def assess(self, point: Point, memory: PyTree, metric: Metric | None = None) -> Reading:
+        """A cheap reading of a feasible point. The merit may be measured in the epoch's metric."""
 
     @abc.abstractmethod
     def examine(
@@ -126,6 +135,10 @@ class AbstractProblem(eqx.Module):
 
         `anchor` is the point examined last. The first call has `steps == 0`.
         """
+
+    def steer(self, point: Point, old: Point, new: Point, memory: PyTree) -> tuple[Point, Point]:
+        """The next epoch's start and usual motion, given the `old` motion and the `new` one."""
+        return point, new
 
     def value(self, point: Point) -> Array:
         """L with the nonsmooth terms."""

@@ -24,7 +24,7 @@ def _solve(
     return adjoint.solve(task, start, history, monitor.traced_progress(task) if progress else None)
 
 
-def _is_traced(*trees: object) -> bool:
+def is_traced(*trees: object) -> bool:
     leaves = [*jax.tree.leaves(trees), jax.numpy.zeros(())]  # Under `jit` a new array is traced.
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
@@ -43,7 +43,7 @@ def run_task(
     if not isinstance(adjoint, AbstractAdjoint):
         raise TypeError(f"`adjoint` must be one such as `ImplicitAdjoint()`, not {adjoint!r}")
     time_limit = options.seconds(time_limit)
-    if (progress or time_limit is not None) and not _is_traced(task, start):
+    if (progress or time_limit is not None) and not is_traced(task, start):
         state = _begin(task, start, bool(history))
         return _conclude(task, monitor.supervise(_resume, task, state, progress, time_limit))
     if time_limit is not None:

@@ -59,6 +59,11 @@ class Lagrangian(AbstractProblem):
     def gradient(self, point: Point) -> Point:
         return self._value_and_gradient(point)[1]
 
+    def _defined_gradient(self, point: Point) -> Point:
+        """NaN outside the domain of L, where a formula such as 1/x for log x may still work."""
+        value, gradient = self._value_and_gradient(point)
+        return tree.map(lambda g: jnp.where(jnp.isfinite(value), g, jnp.nan), gradient)
+
     def grad_x(self, x: PyTree, y: PyTree, image: None) -> tuple[Array, PyTree]:
         return jax.value_and_grad(self.function, 0)(x, y)
 
@@ -97,14 +102,8 @@ class Lagrangian(AbstractProblem):
             hessian, self._sets, motion, memory.residual, memory.gauge.scale, memory.seed
         )
 
-    def _read(
-        self, point: Point, value: Array, gradient: Point, units: Gauge
-    ) -> tuple[Point, Reading]:
-        residual, reading = gauge.residual(self._sets, point, gradient, units)
-        return residual, tree.map(lambda v: jnp.where(jnp.isfinite(value), v, jnp.nan), reading)
-
-    def assess(self, point: Point, memory: Memory) -> Reading:
-        return self._read(point, *self._value_and_gradient(point), memory.gauge)[1]
+    def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
+        return gauge.residual(self._sets, point, self._defined_gradient(point), memory.gauge)[1]
 
     def examine(
         self,
@@ -115,12 +114,21 @@ class Lagrangian(AbstractProblem):
         steps: Array,
         tol: Array,
     ) -> Verdict:
-        value, gradient = self._value_and_gradient(point)
+        gradient = self._defined_gradient(point)
         units, nonconvex = gauge.survey(
-            self.gradient, self._sets, point, gradient, anchor, memory.gauge.ceiling, steps, tol
+            self._defined_gradient,
+            self._sets,
+            point,
+            gradient,
+            anchor,
+            memory.gauge.ceiling,
+            steps,
+            tol,
         )
-        residual, reading = self._read(point, value, gradient, units)
-        watch, status = judge(memory.watch, point, anchor, residual, reading, nonconvex, steps, tol)
+        residual, reading = gauge.residual(self._sets, point, gradient, units)
+        watch, status = judge(
+            memory.watch, point, anchor, units.size, residual, reading, nonconvex, steps, tol
+        )
         terms = tree.dot(tree.add(units.scale, tree.absolute(gradient)), tree.absolute(point))
         return Verdict(reading, status, Memory(units, residual, terms, steps, watch))
 

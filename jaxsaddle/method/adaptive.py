@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import tree
-from ..metric import Metric
+from ..metric import Metric, confine
 from ..problem import AbstractProblem, Point, Reading
 from ..status import Status
 from . import restart, scaling
@@ -63,7 +63,8 @@ class Adaptive(AbstractSolver):
 
         # 4. Update: (x, y) ← Π((x, y) + τd).
         if problem.quadratic:
-            moved, newest = tree.add_scaled(point, tau, cut.heading), perturbed
+            moved = tree.add_scaled(point, tau, cut.heading)
+            newest = problem.offer(perturbed, tree.add(point, cut.heading))
             image = tree.add_scaled(image, tau, shift)
         else:
             # Where L is not finite, drop the step and go halfway back to where it was.
@@ -82,7 +83,12 @@ class Adaptive(AbstractSolver):
     ) -> tuple[SolverState, Report]:
         iterate, epoch = state.iterate, state.epoch
         mean = iterate.average.mean(epoch.anchor)
-        point, reading = restart.better_of(problem, iterate.newest, mean, state.memory)
+        if problem.quadratic:  # Rounding must not take the answer out of its bounds.
+            tx, ty = state.metric
+            mean = Point(confine(problem.X, mean.x, tx), confine(problem.Y, mean.y, ty))
+        point, reading = restart.better_of(
+            problem, iterate.newest, mean, state.memory, state.metric
+        )
         if not problem.quadratic:
             point = tree.where(jnp.isfinite(reading.merit), point, iterate.safe)
 
@@ -113,7 +119,9 @@ def _restart(
     """Examine `point` and begin a new epoch there."""
     old, iterate = state.epoch, state.iterate
     reading, status, memory = problem.examine(point, reading, old.anchor, state.memory, steps, tol)
-    motion = scaling.learn_motion(old.motion, old.anchor, point)
+    swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
+    motion = scaling.learn_motion(problem, old.motion, old.anchor, point, swing)
+    point, motion = problem.steer(point, old.motion, motion, memory)
     metric: Metric = tree.where(
         old.number < scaling.FREEZE_AFTER, problem.metric(point, motion, memory), state.metric
     )

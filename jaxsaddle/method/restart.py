@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import tree
+from ..metric import Metric
 from ..problem import AbstractProblem, Point, Reading
 
 SUFFICIENT = 0.2
@@ -44,11 +45,11 @@ class Epoch(NamedTuple):
 
 
 def better_of(
-    problem: AbstractProblem, newest: Point, mean: Point, memory: PyTree
+    problem: AbstractProblem, newest: Point, mean: Point, memory: PyTree, metric: Metric
 ) -> tuple[Point, Reading]:
     """The candidate with the lower merit. A loop over the two compiles `assess` once."""
     readings = jax.lax.map(
-        lambda is_mean: problem.assess(tree.where(is_mean, mean, newest), memory),
+        lambda is_mean: problem.assess(tree.where(is_mean, mean, newest), memory, metric),
         jnp.array([False, True]),
     )
     take_mean = (readings.merit[1] < readings.merit[0]) | ~jnp.isfinite(readings.merit[0])

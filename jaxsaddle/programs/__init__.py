@@ -1,0 +1,1 @@
+"""Linear and quadratic programs, as problems of the shared loop."""

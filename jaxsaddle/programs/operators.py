@@ -1,0 +1,141 @@
+"""Products with a matrix: all that a solve asks of A and Q."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .matrix import Matrix, SparseMatrix
+from .pattern import Layout, is_symmetric
+
+
+class AbstractOperator(eqx.Module):
+    """A matrix M, known by its products."""
+
+    @abc.abstractmethod
+    def times(self, x: Array) -> Array:
+        """Return Mx."""
+
+    @abc.abstractmethod
+    def transposed_times(self, y: Array) -> Array:
+        """Return Mᵀy."""
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """Apply to each entry a function that keeps zero at zero."""
+        return jax.tree.map(lambda a: function(a) if eqx.is_inexact_array(a) else a, self)
+
+    def __abs__(self) -> Self:
+        return self.map(jnp.abs)
+
+
+class Dense(AbstractOperator):
+    matrix: Array
+
+    def times(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix, x, precision="highest")
+
+    def transposed_times(self, y: Array) -> Array:
+        return jnp.matmul(y, self.matrix, precision="highest")
+
+
+def _take(x: Array, index: Array) -> Array:
+    dimensions = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    return jax.lax.gather(x, index[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+def _slab_times(values: Array, index: Array, x: Array) -> Array:
+    """Unrolled over the width, the sum fuses with the gathers into one loop."""
+    if values.size == 0:
+        return jnp.zeros(values.shape[1], x.dtype)
+    return functools.reduce(jnp.add, [v * _take(x, i) for v, i in zip(values, index, strict=True)])
+
+
+class Rows(eqx.Module):
+    """The values of a matrix in a `Layout`."""
+
+    head: Array
+    head_index: Array
+    tail: Array
+    tail_index: Array
+    owner: Array
+    # Add the chunks to their rows in a loop, since a fused solve cannot hold a scatter.
+    serial: bool = eqx.field(static=True)
+
+    @staticmethod
+    def fill(layout: Layout, values: Array, serial: bool) -> "Rows":
+        padded = jnp.append(values, jnp.zeros(1, values.dtype))
+        head, tail = (_take(padded, slab.source) for slab in (layout.head, layout.tail))
+        return Rows(head, layout.head.index, tail, layout.tail.index, layout.owner, serial)
+
+    def times(self, x: Array) -> Array:
+        if x.size == 0 or self.head.shape[1] == 0:
+            return jnp.zeros(self.head.shape[1], x.dtype)
+        total = _slab_times(self.head, self.head_index, x)
+        if self.owner.size == 0:
+            return total
+        chunks = _slab_times(self.tail, self.tail_index, x)
+        if not self.serial:
+            return total.at[self.owner].add(chunks, mode="promise_in_bounds")
+
+        def add_chunk(k: Array, total: Array) -> Array:
+            at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
+            row = at(self.owner, k)
+            return jax.lax.dynamic_update_index_in_dim(
+                total, at(total, row) + at(chunks, k), row, 0
+            )
+
+        return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(chunks.size), add_chunk, total)
+
+
+class Sparse(AbstractOperator):
+    """The matrix and its transpose, each laid out by rows."""
+
+    rows: Rows
+    columns: Rows
+
+    def times(self, x: Array) -> Array:
+        return self.rows.times(x)
+
+    def transposed_times(self, y: Array) -> Array:
+        return self.columns.times(y)
+
+
+class Symmetric(AbstractOperator):
+    """A sum of sparse matrices that is its own transpose."""
+
+    parts: tuple[Rows, ...]
+
+    def times(self, x: Array) -> Array:
+        return functools.reduce(jnp.add, [part.times(x) for part in self.parts])
+
+    def transposed_times(self, y: Array) -> Array:
+        return self.times(y)
+
+
+def operator(matrix: Matrix, serial: bool = False) -> AbstractOperator:
+    """The products with a program's matrix."""
+    if not isinstance(matrix, SparseMatrix):
+        return Dense(jnp.asarray(matrix))
+    return Sparse(*_both_ways(matrix, serial))
+
+
+def symmetric_part(matrix: Matrix, serial: bool = False) -> AbstractOperator:
+    """The products with (M + Mᵀ)/2."""
+    if not isinstance(matrix, SparseMatrix):
+        return Dense(jnp.add(matrix, matrix.T) / 2)
+    rows, columns = _both_ways(matrix.with_values(matrix.values / 2), serial)
+    if matrix.pattern is None or not is_symmetric(matrix.pattern):
+        return Symmetric((rows, columns))
+    head, tail = rows.head + columns.head, rows.tail + columns.tail
+    return Symmetric((dataclasses.replace(rows, head=head, tail=tail),))
+
+
+def _both_ways(matrix: SparseMatrix, serial: bool) -> tuple[Rows, Rows]:
+    values = jnp.asarray(matrix.values)
+    return Rows.fill(matrix.by_row, values, serial), Rows.fill(matrix.by_column, values, serial)

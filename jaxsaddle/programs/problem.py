@@ -1,0 +1,170 @@
+"""A program as a problem of the shared loop."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import tree
+from ..metric import Metric
+from ..problem import AbstractProblem, Costs, Point, Reading, Response, Trial, Verdict
+from ..sets import Box
+from ..solution import Solution
+from ..status import Status
+from . import optimality, rays
+from .equilibration import Scales, coupling, equilibrate
+from .form import Form
+from .sides import Sides
+from .solution import ProgramSolution
+
+Image = tuple[Array, Array | None]
+# A promising drift holds the metric still, so that it can settle on a ray; but not at every
+# restart, since a solution that is merely far away is reached only by a growing metric.
+LONGEST_HOLD = 16
+
+
+class Memory(NamedTuple):
+    ray: Point  # what has been proved so far; zero if nothing
+    least: Array  # the least error that has been examined
+    holds: Array  # for how many restarts in a row the drift has been promising
+    seeking: Array  # for how many restarts a primal ray has lacked only a feasible point
+    passes: Array  # spent on rays
+
+
+class ProgramProblem(AbstractProblem):
+    """L = ½xᵀQx + cᵀx + yᵀ(b − Ax). A step takes one matrix pass."""
+
+    form: Form
+    scales: Scales
+    valid: Array
+
+    quadratic: ClassVar[bool] = True
+    block: ClassVar[int] = 24
+
+    @staticmethod
+    def of(form: Form, valid: Array) -> "ProgramProblem":
+        fixed = jax.lax.stop_gradient(form)
+        scales = equilibrate(fixed)
+        return ProgramProblem(form, scales, valid & ~rays.is_indefinite(fixed, scales.units.x))
+
+    @property
+    def X(self) -> Box:  # type: ignore[override]
+        return self.form.X
+
+    @property
+    def Y(self) -> Sides:  # type: ignore[override]
+        return self.form.Y
+
+    @property
+    def units(self) -> Point:
+        return self.scales.units
+
+    @property
+    def costs(self) -> Costs:  # type: ignore[override]
+        return Costs(assess=1, examine=0, metric=1)
+
+    def lagrangian(self, x: Array, y: Array) -> Array:
+        return self.form.lagrangian(x, y)
+
+    def image(self, x: Array) -> Image:
+        return self.form.image(x)
+
+    def grad_x(self, x: Array, y: Array, image: Image) -> tuple[None, Array]:
+        return None, self.form.objective_gradient(image[1]) - self.form.A.transposed_times(y)
+
+    def grad_y(self, x: Array, y: Array, image: Image) -> Array:
+        return self.form.b - image[0]
+
+    def respond(self, trial: Trial, memory: Memory) -> Response:
+        """B = ¼ΔᵀQΔ with Δ = ξ − x, which is enough because Q is positive semidefinite."""
+        A_shift, Q_shift = trial.shift
+        if Q_shift is None:
+            return Response(-A_shift, 0.0, 1)
+        return Response(-A_shift, tree.dot(trial.perturbed.x - trial.point.x, Q_shift) / 4, 1)
+
+    def first_motion(self, start: Point) -> Point:
+        units, primal, dual = self.scales
+        return Point(primal * units.x, dual * units.y)
+
+    def first_memory(self, start: Point) -> Memory:
+        zero = jnp.int32(0)
+        return Memory(tree.full_like(start, 0), jnp.array(jnp.inf, start.x.dtype), zero, zero, zero)
+
+    def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
+        """tx = S/(|A|ᵀT + |Q|S) and ty = T/(|A|S), under which A has norm at most one."""
+
+        def step(usual: Array, change: Array, constant: Array) -> Array:
+            # The gradient of an empty row or column is a constant.
+            return usual / jnp.where(change > 0, change, jnp.where(constant != 0, abs(constant), 1))
+
+        constants = Point(self.form.c, self.form.b)
+        return Metric(*tree.map(step, motion, coupling(self.form, motion), constants))
+
+    def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
+        image = self.image(point.x)
+        gradient = Point(self.grad_x(*point, image)[1], self.grad_y(*point, image))
+        errors = optimality.errors(self.form, self.scales, point, image, gradient.x)
+        error = jnp.where(memory.seeking > 0, errors.primal, errors.worst)
+        if metric is None:
+            return Reading(error, error)
+        return Reading(error, optimality.fixed_point_residual(self.form, metric, point, gradient))
+
+    def examine(
+        self,
+        point: Point,
+        reading: Reading,
+        anchor: Point,
+        memory: Memory,
+        steps: Array,
+        tol: Array,
+    ) -> Verdict:
+        error, seeking = reading.error, memory.seeking > 0
+        stuck = (steps > 0) & (error > tol) & (error > memory.least / 2)
+        found = rays.search(self.form, self.scales.units, anchor, point, stuck)
+        new_ray = found.unbounded & ~seeking
+        outcomes = [
+            (~self.valid | found.indefinite, Status.invalid),
+            (~jnp.isfinite(error) & (steps == 0), Status.nonfinite),
+            (~jnp.isfinite(error), Status.diverged),
+            (found.infeasible, Status.infeasible),
+            ((error <= tol) & seeking, Status.unbounded),
+            (error <= tol, Status.converged),
+        ]
+        status = jnp.int32(Status.running)
+        for holds, outcome in reversed(outcomes):
+            status = jnp.where(holds, jnp.int32(outcome), status)
+        memory = Memory(
+            ray=Point(jnp.where(new_ray, found.ray.x, memory.ray.x), found.ray.y),
+            least=jnp.minimum(memory.least, error),
+            holds=jnp.where(found.promising & ~new_ray, memory.holds + 1, 0),
+            seeking=memory.seeking + (seeking | new_ray),
+            passes=memory.passes + found.passes,
+        )
+        return Verdict(reading, status, memory)
+
+    def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
+        first, eps = self.first_motion(point), jnp.finfo(point.x.dtype).eps
+        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, new)
+        motion = tree.map(lambda m, unit: jnp.maximum(m, eps**2 * unit), motion, first)
+        # A primal ray proves nothing without a feasible point. Start again with duals so large
+        # that the objective is lost beside them: the solve then finds one, or a dual ray.
+        origin = Point(self.X.confine(jnp.zeros_like(point.x)), jnp.zeros_like(point.y))
+        again = origin, Point(first.x, first.y * eps**-1.5)
+        return tree.where(memory.seeking == 1, again, (point, motion))
+
+    def value(self, point: Point) -> Array:
+        return self.form.objective(point.x)
+
+    def present(self, solution: Solution, memory: Memory) -> ProgramSolution:
+        fields = {f.name: getattr(solution, f.name) for f in dataclasses.fields(Solution)}
+        sign, code = self.form.sign, solution.code
+        fields.update(y=sign * solution.y, value=sign * solution.value)
+        fields.update(evaluations=solution.evaluations + memory.passes)
+        return ProgramSolution(
+            **fields,
+            reduced_costs=sign * self.form.reduced_costs(solution.x, solution.y),
+            primal_ray=jnp.where(code == Status.unbounded.value, memory.ray.x, 0),
+            dual_ray=jnp.where(code == Status.infeasible.value, memory.ray.y, 0),
+        )

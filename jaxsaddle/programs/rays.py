@@ -1,0 +1,128 @@
+"""Rays that prove a program infeasible or unbounded.
+
+When there is no solution the iterates drift, and the drift tends to a ray. A ray is accepted only
+if each of its conditions holds to within rounding of that condition's own terms. No scaling of
+rows, columns or sides can then make a solvable program pass, as it can with a test on norms.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..problem import Point
+from .form import Form
+from .sides import finite_part
+
+# Entries this far below a drift's largest may be noise. Each level is tried in turn.
+NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
+# A drift is promising if it rules out every solution up to 1/PROMISING times the iterate's size.
+PROMISING = 1e-2
+# Curvature below this share of its terms is not rounding: Q is indefinite.
+INDEFINITE = -1e-4
+
+
+class Finding(NamedTuple):
+    """What the drift of one epoch shows."""
+
+    ray: Point  # a direction of x and multipliers y, cleaned of noise
+    unbounded: Array  # `ray.x` is a ray along which the objective falls
+    infeasible: Array  # `ray.y` proves that no point is feasible
+    promising: Array
+    indefinite: Array
+    passes: Array
+
+
+def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]]) -> tuple:
+    """Whether a ray is proof, and whether it is promising.
+
+    It gains `total`, a sum of size `terms`. Each fault is a violation, the size of the terms that
+    were summed to give it, and the size of the variable that it is weighed against.
+    """
+    exact, margin, reach = (1e-11, 1e-9, 1e-6) if total.dtype == jnp.float64 else (2e-6, 1e-4, 1e-3)
+    doubt = sum(jnp.sum(violation * size) for violation, _, size in faults)
+    inexact = sum(jnp.sum(violation > exact * summed) for violation, summed, _ in faults)
+    gains = total > margin * terms
+    return gains & (inexact == 0) & (doubt <= reach * total), gains & (doubt <= PROMISING * total)
+
+
+def _clean(v: Array, unit: Array, level: Array) -> Array:
+    scaled = jnp.abs(v / unit)
+    v = jnp.where(scaled > level * jnp.max(scaled, initial=0), v, 0)
+    largest = jnp.max(jnp.abs(v), initial=0)
+    return v / jnp.where(largest > 0, largest, 1)
+
+
+def _size(v: Array, unit: Array) -> Array:
+    return jnp.abs(v) + unit * jnp.sum(jnp.abs(v / unit)) / max(v.size, 1)
+
+
+def _towards_bound(v: Array, lower: Array, upper: Array) -> Array:
+    """The entries of a direction that would at last cross a bound."""
+    return jnp.where(jnp.isfinite(jnp.where(v > 0, upper, lower)), v, 0)
+
+
+def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> Finding:
+    X, Y, magnitudes = form.X, form.Y, abs(form.A)
+    d, y = _clean(drift.x, units.x, level), _clean(drift.y, units.y, level)
+
+    # Infeasible: the rows force yᵀAx above the most that the bounds on x allow.
+    pull = form.A.transposed_times(y)
+    bound = jnp.where(pull > 0, X.upper, X.lower)
+    forced = y * (form.b + finite_part(jnp.where(y > 0, Y.lower, Y.upper)))
+    summed = magnitudes.transposed_times(jnp.abs(y))
+    terms = jnp.sum(jnp.abs(forced)) + jnp.sum(jnp.abs(pull * finite_part(bound)))
+    total = jnp.sum(forced) - jnp.sum(pull * finite_part(bound))
+    faults = [(jnp.where(jnp.isinf(bound), jnp.abs(pull), 0), summed, size.x)]
+    infeasible, dual_hint = _judge(terms, total, faults)
+
+    # Unbounded: d crosses no side and no bound, Qd = 0 and cᵀd < 0.
+    Ad, Qd = form.image(d)
+    faults = [(jnp.abs(_towards_bound(Ad, Y.lower, Y.upper)), magnitudes.times(jnp.abs(d)), size.y)]
+    indefinite = jnp.bool_(False)
+    if form.Q is not None and Qd is not None:
+        summed = abs(form.Q).times(jnp.abs(d))
+        faults.append((jnp.abs(Qd), summed, size.x))
+        indefinite = jnp.sum(d * Qd) < INDEFINITE * jnp.sum(jnp.abs(d) * summed)
+    unbounded, primal_hint = _judge(jnp.sum(jnp.abs(form.c * d)), -jnp.sum(form.c * d), faults)
+    promising = dual_hint | primal_hint
+    return Finding(Point(d, y), unbounded, infeasible, promising, indefinite, jnp.int32(2))
+
+
+def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array) -> Finding:
+    """Look for a ray in the drift from `anchor` to `point`, unless it is not `wanted`."""
+    levels, no = jnp.array(NOISE_LEVELS, form.c.dtype), jnp.bool_(False)
+
+    def unsettled(carry: tuple[Array, Finding]) -> Array:
+        tried, found = carry
+        go_on = found.promising & ~found.unbounded & ~found.infeasible & (tried < levels.size)
+        return jnp.where(tried == 0, wanted, go_on)
+
+    def attempt(carry: tuple[Array, Finding]) -> tuple[Array, Finding]:
+        tried, before = carry
+        d = point.x - anchor.x
+        d = d - _towards_bound(d, form.X.lower, form.X.upper)
+        drift = Point(d, form.Y.confine(point.y - anchor.y))
+        found = _try(form, units, drift, jax.tree.map(_size, point, units), levels[tried])
+        promising, passes = before.promising | found.promising, before.passes + found.passes
+        return tried + 1, found._replace(promising=promising, passes=passes)
+
+    nothing = Finding(jax.tree.map(jnp.zeros_like, point), no, no, no, no, jnp.int32(0))
+    return jax.lax.while_loop(unsettled, attempt, (jnp.int32(0), nothing))[1]
+
+
+def is_indefinite(form: Form, unit: Array) -> Array:
+    """Whether a few steps of descent on xᵀQx, from a fixed point, find negative curvature."""
+    if form.Q is None:
+        return jnp.bool_(False)
+    Q, summed = form.Q, abs(form.Q).times(unit)
+    step = unit / jnp.where(summed > 0, summed, 1)
+
+    def descend(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, Qv = carry[0], Q.times(carry[0])
+        negative = jnp.sum(v * Qv) < INDEFINITE * jnp.sum(v * v * summed / unit)
+        return v - step * Qv, carry[1] | negative
+
+    start = unit * jnp.sin(1 + jnp.arange(unit.size, dtype=unit.dtype) ** 1.5)
+    return jax.lax.fori_loop(0, 12, descend, (start, jnp.bool_(False)))[1]

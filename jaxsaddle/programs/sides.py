@@ -1,0 +1,55 @@
+"""The two sides of each row, as a term in the row's multiplier."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..sets import AbstractSet
+
+
+def nearer_side(lower: Array, upper: Array) -> Array:
+    """b: the side of each row that is smaller in size, or zero if neither is finite."""
+    side = jnp.where(jnp.abs(lower) <= jnp.abs(upper), lower, upper)
+    return jnp.where(jnp.isfinite(side), side, 0)
+
+
+def finite_part(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+class Sides(AbstractSet):
+    """g(y) = −Σ min(lower·y, upper·y), where lower and upper are a row's sides less its b.
+
+    With L = cᵀx + yᵀ(b − Ax) this makes y free for an equation, y ≥ 0 for a row that has only a
+    lower side and y ≤ 0 for one that has only an upper side. Only a range adds to the value.
+    """
+
+    lower: Array
+    upper: Array
+
+    def project(self, v: Array, step: Array | float = 1.0) -> Array:
+        # The step is kept from meeting an infinite side, whose derivative would be NaN.
+        above = jnp.where(self.lower > -jnp.inf, v + step * finite_part(self.lower), 0)
+        below = jnp.where(self.upper < jnp.inf, v + step * finite_part(self.upper), 0)
+        inside = jnp.where(self.lower == self.upper, above, 0)
+        return jnp.where(above > 0, above, jnp.where(below < 0, below, inside))
+
+    def admit(self, step: Array) -> Array:
+        return step
+
+    def confine(self, v: Array, step: Array | float = 1.0) -> Array:
+        return jnp.where(jnp.isinf(jnp.where(v > 0, self.lower, self.upper)), 0, v)
+
+    def value(self, v: Array) -> Array:
+        return -jnp.sum(v * finite_part(jnp.where(v > 0, self.lower, self.upper)))
+
+    def tangent(self, v: Array, d: Array, step: Array | float = 1.0) -> Array:
+        side = finite_part(jnp.where(v > 0, self.lower, self.upper))
+        return jnp.where(v == 0, self.project(d, step), d + step * side)
+
+    def check(self, v: Array, name: str) -> None:
+        if jnp.shape(v) != self.lower.shape:
+            raise ValueError(f"{name}: expected {self.lower.size} multipliers, one for each row")
+
+    @property
+    def has_term(self) -> bool:
+        return True

@@ -1,0 +1,36 @@
+"""The result of solving a program."""
+
+from jaxtyping import Array
+
+from ..solution import Solution
+from ..status import Status
+
+
+class ProgramSolution(Solution):
+    """A `Solution` with what else a program offers. `value` is the objective at `x`.
+
+    Attributes:
+        y: the derivative of the optimum by each row's active side. Also called `duals`.
+        reduced_costs: c + Qx − Aᵀy, the derivative of the optimum by each variable's active bound.
+        primal_ray: if the status is `unbounded`, a direction d such that x + t·d is feasible for
+            all t ≥ 0 and the objective improves without limit. Otherwise zero.
+        dual_ray: if the status is `infeasible`, multipliers r such that no x within its bounds
+            has rᵀAx ≥ Σ rᵢ·(row_lowerᵢ if rᵢ > 0, else row_upperᵢ), as every x that met the rows
+            would. The sense of the objective has no bearing on its sign. Otherwise zero.
+    """
+
+    reduced_costs: Array
+    primal_ray: Array
+    dual_ray: Array
+
+    @property
+    def duals(self) -> Array:
+        return self.y
+
+    @property
+    def ray(self) -> Array | None:
+        """`dual_ray` if infeasible, `primal_ray` if unbounded, else `None`. Its largest entry is ±1."""
+        status = self.status
+        if not isinstance(status, Status):
+            raise TypeError("Under jit or for a batch, use `primal_ray` and `dual_ray`")
+        return {Status.infeasible: self.dual_ray, Status.unbounded: self.primal_ray}.get(status)
