@@ -1,0 +1,85 @@
+"""What `Classic` asks of a perturbation, and what it gives it to work with."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ... import tree
+from ...metric import Metric
+from ...problem import AbstractProblem, Point
+from ...sets import AbstractSet
+from ..cut import Cut
+
+
+class Player(NamedTuple):
+    """One side of the problem while the other stands still. Both sides minimise a loss.
+
+    The loss of x is L(·, y) and that of y is −L(x, ·), without the terms that `space` holds.
+    """
+
+    point: PyTree
+    space: AbstractSet
+    step: PyTree  # the metric; all ones unless the solver scales
+    loss: Array  # at `point`
+    gradient: PyTree  # of the loss at `point`
+    evaluate: Callable[[PyTree], tuple[Array, PyTree]]  # the loss and its gradient anywhere
+
+
+class Players(NamedTuple):
+    x: Player
+    y: Player
+
+    @staticmethod
+    def at(problem: AbstractProblem, point: Point, metric: Metric) -> "Players":
+        def evaluate_x(u: PyTree) -> tuple[Array, PyTree]:
+            value, gradient = problem.grad_x(u, point.y, problem.image(u))
+            return problem.lagrangian(u, point.y) if value is None else value, gradient
+
+        def evaluate_y(u: PyTree) -> tuple[Array, PyTree]:
+            gradient = problem.grad_y(point.x, u, image)
+            return -problem.lagrangian(point.x, u), tree.scale(-1, gradient)
+
+        image = problem.image(point.x)
+        return Players(
+            Player(point.x, problem.X, metric.tx, *evaluate_x(point.x), evaluate_x),
+            Player(point.y, problem.Y, metric.ty, *evaluate_y(point.y), evaluate_y),
+        )
+
+
+class Outcome(NamedTuple):
+    """What came of a perturbation."""
+
+    perturbed: Point  # (ξ, η)
+    cut: Cut
+    coupling: Point  # how each player's gradient changed when the other was perturbed
+    curvature: Array  # B, the gap that linearising L promised less the gap E
+
+
+class AbstractPerturbation(eqx.Module):
+    """A rule for ξ in X and η in Y. Only `perturb` has to be written.
+
+    Any feasible pair gives a valid cut. The method converges if the pair stays bounded and the
+    gap L(x, η) − L(ξ, y) tends to zero only towards saddle points.
+    """
+
+    def check(self, problem: AbstractProblem) -> None:  # noqa: B027
+        """Raise, before any solving, if this perturbation cannot take `problem`."""
+
+    def init(self, start: Point) -> PyTree:
+        """Return the arrays to carry from one step to the next."""
+        return None
+
+    @abc.abstractmethod
+    def perturb(self, players: Players, state: PyTree) -> tuple[tuple, PyTree, ArrayLike]:
+        """Return (ξ, η), the new state, and how many calls of `evaluate` it took."""
+
+    def adapt(self, players: Players, state: PyTree, outcome: Outcome) -> PyTree:
+        """Return the state after seeing the cut that (ξ, η) gave."""
+        return state
+
+    def shortfall(self, state: PyTree) -> ArrayLike:
+        """Estimate how much of the gap is lost because ξ and η are inexact."""
+        return 0.0

@@ -1,0 +1,70 @@
+"""The cut as published: the gap between two perturbed points, and the gradients at them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .. import tree
+from ..metric import Metric
+from ..problem import AbstractProblem, Point, Trial
+from ..sets import AbstractSet
+from .cut import Cut
+from .perturbations import Outcome, Player, Players
+
+# Numbers within this many roundings of zero count as zero.
+ULPS = 8
+
+
+def published_cut(
+    problem: AbstractProblem, players: Players, perturbed: Point, cones: bool, memory: PyTree
+) -> tuple[Outcome, ArrayLike]:
+    """Return the cut with gap E = L(x, η) − L(ξ, y), and the evaluations of the whole step.
+
+    A difference of values would give E only half its digits, so it is put together from
+    E = ⟨−∇x L(x, η), ξ − x⟩ + ⟨∇y L(ξ, y), η − y⟩ − B, with B as in the default's cut.
+    """
+    (x, y), (xi, eta) = (players.x.point, players.y.point), perturbed
+    moved, gy = tree.sub(perturbed, Point(x, y)), tree.scale(-1, players.y.gradient)
+
+    # Direction: dx = −∇x L(x, η) and dy = ∇y L(ξ, y), each projected on its cone.
+    upper, gx = problem.grad_x(x, eta, problem.image(x))
+    if problem.quadratic:
+        image = problem.image(xi)
+        hy, fx = problem.grad_y(xi, y, image), problem.grad_x(xi, eta, image)[1]
+        curvature: ArrayLike = tree.dot(tree.sub(fx, gx), moved.x) / 2
+        evaluations: ArrayLike = 2
+    else:
+        scale = jnp.abs(tree.dot(Point(tree.scale(-1, gx), gy), moved))
+        scale = jnp.maximum(
+            scale, jnp.abs(tree.dot(Point(players.x.gradient, players.y.gradient), moved))
+        )
+        trial = Trial(Point(x, y), perturbed, Point(gx, gy), upper, None, scale)
+        change, curvature, evaluations = problem.respond(trial, memory)
+        hy, evaluations = tree.add(gy, change), evaluations + 1
+    dx, along_x = _direction(players.x, tree.scale(-1, gx), xi, cones)
+    dy, along_y = _direction(players.y, hy, eta, cones)
+
+    cut = Cut.along(
+        Point(dx, dy), along_x + along_y - curvature, Metric(players.x.step, players.y.step)
+    )
+    coupling = Point(tree.sub(gx, players.x.gradient), tree.sub(gy, hy))
+    return Outcome(perturbed, cut, coupling, jnp.asarray(curvature)), evaluations
+
+
+def _direction(
+    player: Player, force: PyTree, perturbed: PyTree, cones: bool
+) -> tuple[PyTree, Array]:
+    """The force projected on the cone, and the player's share of the gap before B."""
+    space: AbstractSet = player.space
+    moved = tree.sub(perturbed, player.point)
+    if tree.size(moved) == 0 or not (cones or space.has_term):
+        return force, tree.dot(force, moved)
+    d = tree.div(
+        space.tangent(player.point, tree.mul(player.step, force), player.step), player.step
+    )
+    # What the cone removed is a subgradient of the set or term, so it can only lower the gap.
+    # Along a face it adds nothing but rounding, which would drown the rest.
+    normal, before, after = tree.sub(force, d), space.value(player.point), space.value(perturbed)
+    loss = after - before - tree.dot(normal, moved)
+    size = tree.dot(tree.absolute(normal), tree.absolute(player.point)) + jnp.abs(before)
+    loss = jnp.where(loss <= ULPS * jnp.finfo(loss.dtype).eps * size, 0, loss)
+    return d, tree.dot(d, moved) - loss
