@@ -48,7 +48,7 @@ def run_task(
         return _conclude(task, monitor.supervise(_resume, task, state, progress, time_limit))
     if time_limit is not None:
         raise ValueError("`time_limit` cannot work under jit, vmap or grad; use `max_steps`")
-    return _solve(task, start, adjoint, bool(history), bool(progress))
+    return _solve(task, start, adjoint.bind(task), bool(history), bool(progress))
 
 
 class Run(eqx.Module):

@@ -1,0 +1,45 @@
+"""Derivatives of a solve that failed: NaN where they are used, and no trace where they are not.
+
+A product with NaN would do for the first. But reverse mode would then turn the zero cotangent of
+a member that the user has masked out into NaN, and spoil the gradient of the whole batch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .. import tree
+
+
+def _alarm(v: Array, failed: Array, *, transposed: bool) -> Array:
+    return jnp.where(failed & (v != 0) if transposed else failed, jnp.nan, jnp.zeros_like(v))
+
+
+def _transpose(cotangent: Any, v: Any, failed: Array, *, transposed: bool) -> list:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    return [_alarm_p.bind(cotangent, failed, transposed=True), None]
+
+
+_alarm_p = Primitive("nan_if_failed")
+_alarm_p.def_impl(_alarm)
+_alarm_p.def_abstract_eval(lambda v, failed, transposed: v)
+ad.defjvp(_alarm_p, lambda dv, v, failed, **mode: _alarm_p.bind(dv, failed, **mode), None)
+ad.primitive_transposes[_alarm_p] = _transpose
+batching.defbroadcasting(_alarm_p)
+mlir.register_lowering(_alarm_p, mlir.lower_fun(_alarm, multiple_results=False))
+
+
+def guarded(derivative: Callable[[PyTree], PyTree], tangents: PyTree, success: Array) -> PyTree:
+    """Apply the linear map `derivative` to `tangents`; without `success` the result is NaN."""
+    everything = tree.total(tangents)
+
+    def flag(v: Array) -> Array:
+        alarm = _alarm_p.bind(jnp.zeros_like(v) + everything, ~success, transposed=False)
+        return jnp.where(success, v, 0) + alarm.astype(v.dtype)
+
+    return tree.map(flag, derivative(tree.map(lambda v: jnp.where(success, v, 0), tangents)))

@@ -1,0 +1,85 @@
+"""The optimality conditions, linearised.
+
+With F = (∇x L, −∇y L) and any positive diagonal t, a saddle point has z = Π(v), v = z − t·F(z).
+Let P = ∂Π/∂v and J = ∂F/∂z, and let π and f be the changes that the parameters cause in Π and F.
+Then dz = π + P·dv, and dv = dz − t·(J·dz + f). Multiplied by Pᵀ/t, with the sign of y's rows
+turned, that is a symmetric system for dv:
+
+    Pᵀ((I − P)/t + JP)·dv = Pᵀ(π/t − Jπ − f)
+
+On a box it is the Hessian of L in the coordinates that are not at a bound.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .. import tree
+from ..problem import AbstractProblem, Point
+
+
+def _field(problem: AbstractProblem, point: Point) -> Point:
+    """F(z). A quadratic problem has faster products than the transposes of autodiff."""
+    if not problem.quadratic:
+        return _turn(jax.grad(lambda z: problem.lagrangian(*z))(point))
+    image = problem.image(point.x)
+    return _turn(Point(problem.grad_x(*point, image)[1], problem.grad_y(*point, image)))
+
+
+def _turn(v: Point) -> Point:
+    return Point(v.x, tree.scale(-1, v.y))
+
+
+def _project(problem: AbstractProblem, v: Point, step: Point) -> Point:
+    return Point(problem.X.project(v.x, step.x), problem.Y.project(v.y, step.y))
+
+
+def _change(function: Callable, primals: tuple, tangents: tuple) -> PyTree:
+    """A directional derivative. In `tangents` and in the result, `None` stands for zero."""
+    return eqx.filter_jvp(function, primals, tangents)[1]
+
+
+def _filled(change: PyTree, like: PyTree) -> PyTree:
+    return tree.map(lambda v, d: jnp.zeros_like(v) if d is None else d, like, change)
+
+
+def value_change(problem: AbstractProblem, change: PyTree, point: Point, step: Point) -> Array:
+    """The envelope theorem: the point stays where it is, but for being carried along by its set."""
+    v = tree.sub(point, tree.mul(step, _field(problem, point)))
+    carried = _change(lambda p: _project(p, v, step), (problem,), (change,))
+    # A term that is finite everywhere carries nothing, and need not be differentiated at its kink.
+    domain = _change(lambda p: Point(p.X.confine(v.x), p.Y.confine(v.y)), (problem,), (change,))
+    carried = tree.map(lambda _, moves, d: None if moves is None else d, point, domain, carried)
+    # A problem's own `value` may drop terms that vanish at the answer; their derivatives do not.
+    result = _change(AbstractProblem.value, (problem, point), (change, carried))
+    return jnp.zeros((), tree.dtype(point)) if result is None else result
+
+
+def point_change(
+    problem: AbstractProblem,
+    change: PyTree,
+    point: Point,
+    step: Point,
+    solve: Callable[[Callable, Point], Point],
+) -> Point:
+    """The implicit function theorem. `solve(K, b)` returns the solution of K·w = b."""
+    field, J = jax.linearize(lambda z: _field(problem, z), point)
+    v = tree.sub(point, tree.mul(step, field))
+    P = jax.linearize(lambda v: _project(problem, v, step), v)[1]
+
+    def restrict(move: Point, force: Point) -> Point:
+        """Pᵀ(move/t + force), with y's sign turned. P/t is symmetric."""
+        return _turn(tree.div(P(tree.add(move, tree.mul(step, force))), step))
+
+    def K(w: Point) -> Point:
+        along = P(w)
+        return restrict(tree.sub(w, along), J(along))
+
+    carried = _change(lambda p: _project(p, v, step), (problem,), (change,))
+    force = _filled(_change(_field, (problem, point), (change, carried)), point)
+    carried = _filled(carried, point)
+    b = restrict(carried, tree.scale(-1, force))
+    return tree.add(carried, P(jax.lax.custom_linear_solve(K, b, solve, symmetric=True)))

@@ -1,0 +1,53 @@
+"""Derivatives of the steps themselves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import loop
+from ..problem import Point
+from ..solution import Solution
+from ..status import Status
+from .base import AbstractAdjoint, constant
+
+
+class UnrolledAdjoint(AbstractAdjoint):
+    budget: int = eqx.field(static=True, default=0)
+
+    def bind(self, task: loop.Task) -> "UnrolledAdjoint":
+        if isinstance(task.max_steps, jax.core.Tracer):
+            raise TypeError("`UnrolledAdjoint` needs a `max_steps` that is not traced")
+        return UnrolledAdjoint(int(task.max_steps))
+
+    def solve(
+        self, task: loop.Task, start: Point, history: bool, watch: Callable | None
+    ) -> Solution:
+        block = task.solver.block(task.problem)
+
+        def repeat(count: Array, body: Callable, carry: Any) -> Any:
+            def step(index: Array, carry: Any) -> Any:
+                return jax.lax.cond(index < most, body, lambda _, same: same, index, carry)
+
+            most = eqxi.unvmap_max(count)
+            return jax.lax.fori_loop(0, block, lambda i, c: step(jnp.int32(i), c), carry)
+
+        def advance(state: loop.State) -> loop.State:
+            state = loop.advance(task, state, repeat)
+            if watch is not None:
+                watch(constant(state))
+            return state
+
+        state = eqxi.while_loop(
+            lambda state: state.status == Status.running.value,
+            advance,
+            loop.begin(task, start, history),
+            max_steps=-(-self.budget // block) + 1,
+            kind="bounded",
+        )
+        return loop.conclude(task, state)
