@@ -1,5 +1,6 @@
 """A program's solution by name, as a CSV or JSON file that is never seen half written."""
 
+import contextlib
 import csv
 import io
 import json
@@ -122,12 +123,25 @@ def _as_csv(fields: dict[str, Any], tables: dict[str, Any]) -> str:
 
 
 def _is_device(path: Path) -> bool:
-    return path.exists() and not path.is_file()
+    """Whether this is a pipe, a terminal, or the file to which standard output or error goes."""
+    if not path.is_file():
+        return path.exists()
+    return _descriptor(path) is not None
+
+
+def _descriptor(path: Path) -> int | None:
+    for descriptor in 1, 2:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
 
 
 def _replace(path: Path, content: bytes) -> None:
-    if _is_device(path):  # A pipe or a terminal is written to, not replaced.
-        path.write_bytes(content)
+    if _is_device(path):  # Replacing it would lose what else is written there.
+        descriptor = _descriptor(path)
+        with open(descriptor or path, "wb", closefd=descriptor is None) as device:
+            device.write(content)
         return
     path = Path(os.path.realpath(path))  # Keep a symbolic link.
     draft = path.with_name(f".jaxsaddle-{secrets.token_hex(8)}.tmp")

@@ -177,6 +177,14 @@ def test_links_and_permissions_survive_and_the_input_is_safe(run, tmp_path):
     assert read_csv(target)[0]["name"] == "converged"
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/stdout"), reason="needs /dev/stdout")
+def test_redirected_output_is_added_to_and_not_replaced(capfd):
+    print("earlier", flush=True)
+    assert main([str(MAXIMUM), "--solution", "/dev/stdout"]) == 0
+    out = capfd.readouterr().out
+    assert out.startswith("earlier\nkind,name,value,dual\n") and "\nsteps " in out
+
+
 def test_ctrl_c_while_reading(run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

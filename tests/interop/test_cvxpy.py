@@ -51,17 +51,12 @@ def test_values_and_duals_agree_with_clarabel(portfolio):
     assert (portfolio.status, portfolio.solver_stats.solver_name) == (cp.OPTIMAL, "JAXSADDLE")
 
 
-def test_a_second_solve_starts_from_the_first(portfolio):
-    steps = []
-    for warm_start in True, True, False:
-        portfolio.solve(solver=JaxSaddle(), warm_start=warm_start)
-        steps.append(portfolio.solver_stats.num_iters)
-    assert steps[1] < steps[0] == steps[2]
-
-
-def test_a_limit_is_not_called_optimal(portfolio):
+def test_one_step_is_enough_only_from_the_last_answer(portfolio):
+    optimum = portfolio.solve(solver=JaxSaddle(), tol=1e-11)
+    assert portfolio.solve(solver=JaxSaddle(), max_steps=1) == pytest.approx(optimum)
+    assert portfolio.status == cp.OPTIMAL
     with pytest.warns(UserWarning, match="inaccurate"):
-        portfolio.solve(solver=JaxSaddle(), max_steps=1)
+        portfolio.solve(solver=JaxSaddle(), max_steps=1, warm_start=False)
     assert portfolio.status == cp.USER_LIMIT
 
 

@@ -2,15 +2,13 @@
 
 import io
 import warnings
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
+from ..program import LinearProgram, QuadraticProgram
 from .errors import MpsError, MpsWarning, located, quoted
 from .model import Model, assemble
 from .parser import parse
 from .source import GUESSED_ENCODINGS, MAX_BYTES, MAX_LINE_LENGTH, Source, name_of, open_text
-
-if TYPE_CHECKING:
-    from ..program import LinearProgram, QuadraticProgram
 
 Format = Literal["auto", "free", "fixed"]
 
@@ -22,7 +20,7 @@ def read_mps(
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
     max_line_length: int = MAX_LINE_LENGTH,
-) -> "LinearProgram | QuadraticProgram":
+) -> LinearProgram | QuadraticProgram:
     """Read a linear or quadratic program from an MPS or QPS file.
 
     The program is `min cᵀx + ½xᵀQx + offset` (or max) subject to `row_lower ≤ Ax ≤ row_upper`
@@ -49,8 +47,6 @@ def read_mps(
         >>> js.read_mps(io.StringIO("\\n".join(lines))).column_names
         ('x',)
     """
-    from ..program import LinearProgram, QuadraticProgram
-
     model, quadratic_line = _read(path, format, encoding, max_bytes, max_line_length)
     arguments = model._asdict()
     Q = arguments.pop("Q")

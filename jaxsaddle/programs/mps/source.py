@@ -11,7 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from .errors import MpsError
 
@@ -157,5 +157,5 @@ def _check_limits(text: io.TextIOWrapper, max_bytes: int, max_line_length: int) 
         last = chunk.rfind("\n")
         unfinished = len(chunk) - last - 1 if last >= 0 else unfinished + len(chunk)
         line += chunk.count("\n")
-        if text.buffer.tell() > max_bytes:
+        if cast(IO[bytes], text.buffer).tell() > max_bytes:
             raise _too_large(max_bytes, line)
