@@ -15,6 +15,18 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 
 from jaxsaddle.sets import Box, NonNegative, Simplex
 
+# The gradient calls that a plain prototype of the method needs to cut the residual by 1e-8.
+REFERENCE_CALLS = {
+    "game": 24_878,
+    "robust": 583,
+    "robust_raw": 730,
+    "qcqp": 2_149,
+    "quadratic": 3_826,
+    "denoise": 2_169,
+    "geometric": 6_051,
+    "median_fit": 7_873,
+}
+
 
 class Saddle(NamedTuple):
     L: Callable

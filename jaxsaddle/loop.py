@@ -68,7 +68,9 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
 
     out_of_steps = (report.status == Status.running.value) & (state.steps >= task.max_steps)
     status = jnp.where(out_of_steps, jnp.int32(Status.max_steps), report.status)
-    worse = (state.residual < jnp.minimum(report.error, TELLING_ERROR)) | jnp.isnan(report.error)
+    worse = jnp.isnan(report.error)
+    if not solver.monotone:
+        worse |= state.residual < jnp.minimum(report.error, TELLING_ERROR)
     keep = worse & (status != Status.converged.value)
 
     def step(index: Array, carry: tuple) -> tuple:
@@ -83,7 +85,8 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
 
     running = status == Status.running.value
     count = jnp.where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)
-    iterate, used, history = repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
+    carry = reviewed.iterate, jnp.int32(0), state.history
+    iterate, used, history = problem.run_block(lambda: repeat(count, step, carry))
     return State(
         solver=reviewed._replace(iterate=iterate),
         best=tree.where(keep, state.best, report.point),

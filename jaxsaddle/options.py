@@ -72,4 +72,5 @@ def make_task(
 ) -> Task:
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"`solver` must be a solver such as `Adaptive()`, not {solver!r}")
+    solver.check(problem)
     return Task(problem, solver, tolerance(tol, dtype), step_count(max_steps, "max_steps"))

@@ -1,6 +1,7 @@
 """What the method asks of a problem: gradients, curvature, a metric and its own error measure."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -99,6 +100,10 @@ class AbstractProblem(eqx.Module):
     def offer(self, perturbed: Point, ahead: Point) -> Point:
         """The feasible point that a step offers, given (ξ, η) and (x + tx·dx, y + ty·dy)."""
         return perturbed
+
+    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
+        """Call `steps`, which takes a block of steps. A problem may know how to compile it best."""
+        return steps()
 
     @property
     def units(self) -> Point | None:

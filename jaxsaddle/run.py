@@ -1,6 +1,8 @@
 """Compiling and running a task: to its end, under watch, or a few steps at a time."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,12 +14,10 @@ from .problem import Point
 from .solution import Solution
 from .status import Status
 
-_begin = eqx.filter_jit(loop.begin)
-_resume = eqx.filter_jit(loop.iterate)
-_conclude = eqx.filter_jit(loop.conclude)
+_jit = functools.cache(eqx.filter_jit)
+_begin, _resume, _conclude = _jit(loop.begin), _jit(loop.iterate), _jit(loop.conclude)
 
 
-@eqx.filter_jit
 def _solve(
     task: loop.Task, start: Point, adjoint: AbstractAdjoint, history: bool, progress: bool
 ) -> Solution:
@@ -25,7 +25,7 @@ def _solve(
 
 
 def is_traced(*trees: object) -> bool:
-    leaves = [*jax.tree.leaves(trees), jax.numpy.zeros(())]  # Under `jit` a new array is traced.
+    leaves = [*jax.tree.leaves(trees), jax.lax.neg(1.0)]  # Under `jit` any result is traced.
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
@@ -37,6 +37,7 @@ def run_task(
     history: bool = False,
     progress: bool = False,
     time_limit: float | None = None,
+    jit: Callable[[Callable], Callable] = _jit,
 ) -> Solution:
     """Solve to the end, in one compiled call unless the host has to watch."""
     adjoint = ImplicitAdjoint() if adjoint is None else adjoint
@@ -44,11 +45,12 @@ def run_task(
         raise TypeError(f"`adjoint` must be one such as `ImplicitAdjoint()`, not {adjoint!r}")
     time_limit = options.seconds(time_limit)
     if (progress or time_limit is not None) and not is_traced(task, start):
-        state = _begin(task, start, bool(history))
-        return _conclude(task, monitor.supervise(_resume, task, state, progress, time_limit))
+        state = jit(loop.begin)(task, start, bool(history))
+        state = monitor.supervise(jit(loop.iterate), task, state, progress, time_limit)
+        return jit(loop.conclude)(task, state)
     if time_limit is not None:
         raise ValueError("`time_limit` cannot work under jit, vmap or grad; use `max_steps`")
-    return _solve(task, start, adjoint.bind(task), bool(history), bool(progress))
+    return jit(_solve)(task, start, adjoint.bind(task), bool(history), bool(progress))
 
 
 class Run(eqx.Module):

@@ -92,7 +92,7 @@ def _diagonal(
 def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -> DenseStep:
     """(∇xx L + ∇xy L·ty·∇yx L)⁻¹, or its mirror image for y; `diagonal` if that fails."""
     steps, unflatten = ravel_pytree(diagonal)
-    root, n, eps = jnp.sqrt(steps), steps.size, jnp.finfo(steps.dtype).eps
+    root, n, eps = jnp.sqrt(steps), steps.size, float(jnp.finfo(steps.dtype).eps)
     identity = jnp.eye(n, dtype=steps.dtype)
 
     def column(v: Array) -> tuple:
@@ -104,10 +104,8 @@ def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -
     for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
         axes = list(range(1, a.ndim))
         matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")
-    ridge = max(RIDGE, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + FLAT
+    # The first term outweighs rounding; the second bounds the step where L is flat.
+    ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
     factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
     inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
     return DenseStep(jnp.where(jnp.isfinite(inverse).all(), inverse, identity) * root)
-
-
-RIDGE, FLAT = 1e-8, 1e-8

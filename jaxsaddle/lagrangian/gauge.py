@@ -5,6 +5,7 @@ of its own size could explain. That does not change when L is scaled or shifted,
 changes its unit, or when the solve starts elsewhere.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,12 +46,14 @@ class Survey(NamedTuple):
 
 def residual(sets: Point, point: Point, gradient: Point, gauge: Gauge) -> tuple[Point, Reading]:
     """The projected gradient, from a step of size/scale, and the reading that it gives."""
-    step = tree.div(gauge.size, gauge.scale)
+    longest = jnp.finfo(tree.dtype(point)).max ** 0.8
+    step = tree.map(lambda a, b: jnp.minimum(a / b, longest), gauge.size, gauge.scale)
+    step = Point(sets.x.admit(step.x), sets.y.admit(step.y))
     x = sets.x.project(tree.sub(point.x, tree.mul(step.x, gradient.x)), step.x)
     y = sets.y.project(tree.add(point.y, tree.mul(step.y, gradient.y)), step.y)
     moved = tree.sub(Point(x, y), point)
     projected = tree.div(moved, step)
-    error = tree.largest(tree.div(moved, gauge.size))
+    error = tree.largest(tree.div(projected, gauge.scale))
     # A projection can hide an infinite gradient, and a maximum a NaN.
     finite = tree.all_finite((gradient, moved))
     reading = Reading(error, jnp.sqrt(tree.dot(moved, projected)))
@@ -64,6 +67,7 @@ def survey(
     gradient: Point,
     anchor: Point,
     ceiling: Point,
+    vanished: Point,
     steps: Array,
     tol: Array,
 ) -> Survey:
@@ -71,11 +75,12 @@ def survey(
 
     The scale is how fast the gradient changes nearby. Beside a kink, or an edge where the
     gradient is infinite, that is enormous, so the change over a long way bounds it.
+    A block that has `vanished` is zero but for rounding, and is measured against a size of one.
     """
     limits = jnp.finfo(tol.dtype)
     tol = jnp.maximum(tol, 4 * limits.eps)
     floor, reach = jnp.minimum(ULPS * limits.eps / tol, 1), jnp.minimum(REACH * tol, FAR)
-    size = Point(*(_size(space, v, floor) for space, v in zip(sets, point, strict=True)))
+    size = Point(*map(functools.partial(_size, floor), sets, point, vanished))
     radius = tree.map(lambda s: FAR * (1 + s), size)
     motion = tree.sub(anchor, point)
 
@@ -102,7 +107,7 @@ def survey(
     near, far, nonconvex = jax.lax.fori_loop(
         jnp.int32(0), jnp.int32(PROBES), probe, (zeros, zeros, jnp.array(False))
     )
-    first = [GROWTH * (tree.largest(g) + tree.largest(f)) for g, f in zip(gradient, far)]  # noqa: B905
+    first = (GROWTH * tree.largest(v) for v in tree.add(tree.absolute(gradient), far))
     ceiling = tree.where(steps == 0, Point(*(v.astype(tol.dtype) for v in first)), ceiling)
 
     def block(space: AbstractSet, near: PyTree, far: PyTree, g: PyTree, top: Array) -> PyTree:
@@ -115,8 +120,10 @@ def survey(
     return Survey(Gauge(size, scale, ceiling), nonconvex)
 
 
-def _size(space: AbstractSet, v: PyTree, floor: Array) -> PyTree:
-    least = floor * (1 + tree.mean(tree.absolute(v)))
+def _size(floor: Array, space: AbstractSet, v: PyTree, vanished: Array) -> PyTree:
+    least = floor * (
+        tree.mean(tree.absolute(v)) + jnp.maximum(vanished, jnp.finfo(floor.dtype).eps)
+    )
     return _level(space, tree.map(lambda a: jnp.abs(a) + least, v))
 
 
@@ -126,7 +133,7 @@ def _level(space: AbstractSet, values: PyTree) -> PyTree:
 
 
 def _displace(space: AbstractSet, v: PyTree, way: PyTree, step: PyTree, moves: Array) -> PyTree:
-    return tree.where(moves, space.confine(tree.add(v, way), step), v)
+    return tree.where(moves, space.confine(tree.add(v, way), space.admit(step)), v)
 
 
 def _bends_wrongly(moved: Point, change: Point, terms: Point) -> Array:

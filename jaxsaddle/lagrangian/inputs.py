@@ -109,7 +109,9 @@ def _has_nonfinite(values: Any) -> bool:
 def working_dtype(*trees: PyTree) -> jnp.dtype:
     """The widest floating type among the inputs, float32 at least."""
     arrays = [v for v in jax.tree.leaves(trees) if eqx.is_inexact_array(v)]
-    typed = [v.dtype for v in arrays if not getattr(v, "weak_type", False)]
+    typed = [
+        jax.dtypes.canonicalize_dtype(v.dtype) for v in arrays if not getattr(v, "weak_type", False)
+    ]
     real = [dtype for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
     return jnp.result_type(jnp.float32, *real) if real else jnp.result_type(float)
 

@@ -85,7 +85,7 @@ class Lagrangian(AbstractProblem):
         rounding = jnp.finfo(lower.dtype).eps * (jnp.abs(lower) + memory.terms)
         # Cancellation inside L shows only as a B that is negative or far too large.
         plausible = (from_values > -0.01 * trial.scale) & (from_values < 10 * trial.scale)
-        trusted = plausible & (trial.scale > CLEAR_OF_ROUNDING * rounding)
+        trusted = plausible & (trial.upper != lower) & (trial.scale > CLEAR_OF_ROUNDING * rounding)
         bend = jnp.maximum(jax.lax.cond(trusted, lambda: from_values, from_gradients), 0)
         bend = jnp.where(jnp.isfinite(from_values), bend, jnp.nan)
         return Response(tree.sub(hy, gy), bend, 4 - trusted.astype(jnp.int32))
@@ -122,6 +122,7 @@ class Lagrangian(AbstractProblem):
             gradient,
             anchor,
             memory.gauge.ceiling,
+            memory.watch.vanished,
             steps,
             tol,
         )

@@ -128,5 +128,7 @@ def _restart(
     epoch = Epoch(point, steps, reading.merit, reading.merit + jnp.inf, motion, old.number + 1)
     iterate = iterate._replace(point=point, newest=point, average=Average.empty(point))
     if not problem.quadratic:
-        iterate = iterate._replace(alpha=jnp.clip(iterate.alpha, 0.05, 4), safe=point)
+        # A new metric deserves a fresh α, unless the old one has yet to allow a single step.
+        least = jnp.where(state.iterate.average.weight > 0, 0.05, 0).astype(tol.dtype)
+        iterate = iterate._replace(alpha=jnp.clip(iterate.alpha, least, 4), safe=point)
     return SolverState(iterate, metric, memory, epoch), reading.error, status

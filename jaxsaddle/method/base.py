@@ -1,7 +1,7 @@
 """What the loop asks of a solver."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
@@ -43,6 +43,12 @@ class AbstractSolver(eqx.Module):
 
     Rare work belongs in the review, since under `vmap` both branches of a `lax.cond` run.
     """
+
+    # True if a later point is always nearer to the saddle points, whatever its error reads.
+    monotone: ClassVar[bool] = False
+
+    def check(self, problem: AbstractProblem) -> None:  # noqa: B027
+        """Raise, before any solving, if this solver cannot take `problem`."""
 
     def block(self, problem: AbstractProblem) -> int:
         """The steps between two reviews."""

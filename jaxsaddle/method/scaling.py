@@ -7,11 +7,9 @@ from .. import tree
 from ..problem import AbstractProblem, Point
 
 MIX = 0.8
-FLOOR = 0.03
-# With units that make the coordinates alike, a lower floor is safe. A second floor gives each
-# coordinate this share of the motion that its size would lead one to expect.
-SCALED_FLOOR = 0.01
-SHARE = 0.1
+# No coordinate is taken to move less than this part of the mean motion, nor less than this share
+# of the motion that its size would lead one to expect.
+FLOOR, SHARE = 0.01, 0.1
 SWING = 2.0
 # The metric is fixed from this restart on, so that Theorem 1 holds for the rest of the solve.
 FREEZE_AFTER = 1000
@@ -36,14 +34,13 @@ def learn_motion(
     `swing` is the epoch's last point less its mean: a coordinate that circles ends near where it
     began, and has moved all the same.
     """
-    moved, units = tree.sub(point, anchor), problem.units
-    if units is None:
-        return Point(blend(motion.x, moved.x), blend(motion.y, moved.y))
+    units = tree.full_like(point, 1) if problem.units is None else problem.units
+    seen = tree.add_scaled(tree.absolute(tree.sub(point, anchor)), SWING, tree.absolute(swing))
 
-    def block(usual: Array, moved: Array, swing: Array, at: Array, unit: Array) -> Array:
-        seen, size = (jnp.abs(moved) + SWING * jnp.abs(swing)) / unit, jnp.abs(at) / unit
-        total = jnp.sum(size)
-        share = SHARE * jnp.sum(seen) / jnp.where(total > 0, total, 1)
-        return unit * blend(usual / unit, jnp.maximum(seen, share * size), floor=SCALED_FLOOR)
+    def block(usual: PyTree, seen: PyTree, size: PyTree) -> PyTree:
+        total = tree.total(size)
+        share = SHARE * tree.total(seen) / jnp.where(total > 0, total, 1)
+        return blend(usual, tree.map(lambda m, s: jnp.maximum(m, share * s), seen, size))
 
-    return tree.map(block, motion, moved, swing, point, units)
+    scaled = (tree.div(v, units) for v in (motion, seen, tree.absolute(point)))
+    return tree.mul(units, Point(*map(block, *scaled)))
