@@ -1,5 +1,7 @@
 """The numbers of a program, and the form in which they are solved."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from .problem import ProgramProblem
 from .sides import Sides, nearer_side
 
 
-class Data(eqx.Module):
+class Data(NamedTuple):
     """The leaves of a program, as the user gave them."""
 
     Q: Matrix | None
@@ -28,7 +30,7 @@ class Data(eqx.Module):
     lower: Array
     upper: Array
     offset: Array
-    maximize: bool = eqx.field(static=True)
+    maximize: bool
 
 
 def _opened(bound: Array) -> Array:
@@ -42,11 +44,11 @@ def sides(data: Data) -> tuple[Array, Sides]:
     return b, Sides(lower - b, upper - b)
 
 
-def to_form(data: Data, serial: bool = False) -> Form:
+def to_form(data: Data) -> Form:
     sign = -1 if data.maximize else 1
-    Q = None if data.Q is None else symmetric_part(data.Q, serial).map(lambda q: sign * q)
+    Q = None if data.Q is None else symmetric_part(data.Q).map(lambda q: sign * q)
     b, Y = sides(data)
-    A, X = operator(data.A, serial), Box(data.lower, data.upper)
+    A, X = operator(data.A), Box(data.lower, data.upper)
     return Form(Q, sign * data.c, A, b, X, Y, sign * data.offset, sign)
 
 
@@ -60,11 +62,11 @@ def is_valid(data: Data) -> Array:
 
 
 def pose(
-    data: Data, x0: Array | None, y0: Array | None, dtype: np.dtype, serial: bool = False
+    data: Data, x0: Array | None, y0: Array | None, dtype: np.dtype
 ) -> tuple[ProgramProblem, Point]:
     """The problem and the start, in `dtype`."""
     data = jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, data)
-    form = to_form(data, serial)
+    form = to_form(data)
     x = jnp.zeros_like(form.c) if x0 is None else jnp.asarray(x0, dtype)
     y = jnp.zeros_like(form.b) if y0 is None else form.sign * jnp.asarray(y0, dtype)
     return ProgramProblem.of(form, is_valid(data)), Point(x, y)

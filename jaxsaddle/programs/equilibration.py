@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..problem import Point
 from .form import Form
+from .sums import sums
 
 GEOMETRIC_SWEEPS = 8
 SUM_SWEEPS = 2
@@ -46,8 +47,10 @@ def coupling(form: Form, size: Point) -> Point:
     return Point(on_x if form.Q is None else on_x + abs(form.Q).times(size.x), A.times(size.x))
 
 
-def root_mean_square(v: Array) -> Array:
-    return jnp.sqrt(jnp.sum(v * v) / max(v.size, 1))
+def _typical(v: Array) -> Array:
+    """The geometric mean of the entries that are not zero, which a few huge ones do not upset."""
+    logs, count = sums(jnp.log(jnp.where(v != 0, jnp.abs(v), 1)), (v != 0).astype(v.dtype))
+    return jnp.exp(logs / jnp.maximum(count, 1))
 
 
 def equilibrate(form: Form) -> Scales:
@@ -60,5 +63,4 @@ def equilibrate(form: Form) -> Scales:
         return jax.tree.map(rescale, units, coupling(form, units))
 
     units = jax.lax.fori_loop(0, SUM_SWEEPS, sweep, _geometric(form))
-    primal, dual = root_mean_square(form.b * units.y), root_mean_square(form.c * units.x)
-    return Scales(units, jnp.where(primal > 0, primal, 1), jnp.where(dual > 0, dual, 1))
+    return Scales(units, _typical(form.b * units.y), _typical(form.c * units.x))

@@ -34,8 +34,8 @@ def array(value: Any, name: str) -> Array:
 
 def common_dtype(values: Iterable[Any]) -> np.dtype:
     """Float32 if all the floating arrays given are that narrow. Lists and scalars have no say."""
-    typed = [v for v in values if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
-    sizes = [v.dtype.itemsize for v in typed if jnp.issubdtype(v.dtype, jnp.floating)]
+    dtypes = {v.dtype for v in values if hasattr(v, "dtype") and not getattr(v, "weak_type", False)}
+    sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     return np.dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -11,11 +10,11 @@ from ..loop import Task
 from ..method.base import AbstractSolver
 from ..options import make_task
 from ..problem import Point
-from ..run import is_traced, run_task
-from . import inputs
+from ..run import is_traced
+from . import fusion, inputs
 from .data import Data, pose
 
-_pose = eqx.filter_jit(pose)
+_pose = fusion.jit(pose)
 
 
 def _start(value: Any, name: str, size: int, each: str) -> Array | None:
@@ -27,7 +26,7 @@ def _start(value: Any, name: str, size: int, each: str) -> Array | None:
 
 
 def _dtype(data: Data) -> np.dtype:
-    return inputs.common_dtype(leaf for leaf in jax.tree.leaves(data) if np.ndim(leaf))
+    return inputs.common_dtype(data[:7])  # All but the offset.
 
 
 def prepare(
@@ -57,7 +56,7 @@ def solve(
     """Solve, with float64 switched on for the while if the data needs it."""
 
     def run() -> Any:
-        return run_task(*prepare(data, solver, tol, max_steps, x0, y0), **options)
+        return fusion.run_task(*prepare(data, solver, tol, max_steps, x0, y0), **options)
 
     narrowed = _dtype(data) == np.float64 and not jax.config.jax_enable_x64  # type: ignore
     if not narrowed or is_traced(data, tol, max_steps, x0, y0):

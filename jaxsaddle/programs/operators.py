@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .kernel import fusing
 from .matrix import Matrix, SparseMatrix
 from .pattern import Layout, is_symmetric
 
@@ -64,14 +65,12 @@ class Rows(eqx.Module):
     tail: Array
     tail_index: Array
     owner: Array
-    # Add the chunks to their rows in a loop, since a fused solve cannot hold a scatter.
-    serial: bool = eqx.field(static=True)
 
     @staticmethod
-    def fill(layout: Layout, values: Array, serial: bool) -> "Rows":
+    def fill(layout: Layout, values: Array) -> "Rows":
         padded = jnp.append(values, jnp.zeros(1, values.dtype))
         head, tail = (_take(padded, slab.source) for slab in (layout.head, layout.tail))
-        return Rows(head, layout.head.index, tail, layout.tail.index, layout.owner, serial)
+        return Rows(head, layout.head.index, tail, layout.tail.index, layout.owner)
 
     def times(self, x: Array) -> Array:
         if x.size == 0 or self.head.shape[1] == 0:
@@ -80,9 +79,10 @@ class Rows(eqx.Module):
         if self.owner.size == 0:
             return total
         chunks = _slab_times(self.tail, self.tail_index, x)
-        if not self.serial:
+        if not fusing.value:
             return total.at[self.owner].add(chunks, mode="promise_in_bounds")
 
+        # A fused kernel cannot hold a scatter, but turns this loop into machine code.
         def add_chunk(k: Array, total: Array) -> Array:
             at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
             row = at(self.owner, k)
@@ -118,24 +118,24 @@ class Symmetric(AbstractOperator):
         return self.times(y)
 
 
-def operator(matrix: Matrix, serial: bool = False) -> AbstractOperator:
+def operator(matrix: Matrix) -> AbstractOperator:
     """The products with a program's matrix."""
     if not isinstance(matrix, SparseMatrix):
         return Dense(jnp.asarray(matrix))
-    return Sparse(*_both_ways(matrix, serial))
+    return Sparse(*_both_ways(matrix))
 
 
-def symmetric_part(matrix: Matrix, serial: bool = False) -> AbstractOperator:
+def symmetric_part(matrix: Matrix) -> AbstractOperator:
     """The products with (M + Mᵀ)/2."""
     if not isinstance(matrix, SparseMatrix):
         return Dense(jnp.add(matrix, matrix.T) / 2)
-    rows, columns = _both_ways(matrix.with_values(matrix.values / 2), serial)
+    rows, columns = _both_ways(matrix.with_values(matrix.values / 2))
     if matrix.pattern is None or not is_symmetric(matrix.pattern):
         return Symmetric((rows, columns))
     head, tail = rows.head + columns.head, rows.tail + columns.tail
     return Symmetric((dataclasses.replace(rows, head=head, tail=tail),))
 
 
-def _both_ways(matrix: SparseMatrix, serial: bool) -> tuple[Rows, Rows]:
+def _both_ways(matrix: SparseMatrix) -> tuple[Rows, Rows]:
     values = jnp.asarray(matrix.values)
-    return Rows.fill(matrix.by_row, values, serial), Rows.fill(matrix.by_column, values, serial)
+    return Rows.fill(matrix.by_row, values), Rows.fill(matrix.by_column, values)

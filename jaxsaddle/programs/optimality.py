@@ -1,4 +1,9 @@
-"""How far a point is from optimal: the stopping test, on the user's own numbers."""
+"""How far a point is from optimal: the stopping test, on the user's own numbers.
+
+It is PDLP's test: the rows' violation over 1 + ‖b‖, the reduced costs that no bound answers for
+over 1 + ‖c‖, and the gap over 1 + |primal| + |dual|. Each part is tightened where that test would
+pass a wrong answer; none is loosened.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +15,7 @@ from ..problem import Point
 from .equilibration import Scales
 from .form import Form
 from .sides import finite_part
+from .sums import sums
 
 # A bound this many times 1 + |x| away would turn the rounding of a reduced cost into a gap.
 FAR = 1e7
@@ -25,48 +31,56 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
 
 
-def _norm(v: Array) -> Array:
-    return jnp.sqrt(jnp.sum(v * v))
+class _Totals(NamedTuple):
+    """Sums over the rows, or over the columns."""
+
+    violation: Array  # squared norms, in the user's units
+    data: Array
+    scaled_violation: Array  # squared norms, equilibrated
+    scaled_data: Array
+    scaled_point: Array
+    dual_objective: Array
+
+    def error(self, floor: Array, other: "_Totals") -> Array:
+        """The test in equilibrated units too keeps a large row from hiding a small one."""
+        size = jnp.minimum(floor, 1) + jnp.sqrt(self.scaled_data + other.scaled_point)
+        plain = jnp.sqrt(self.violation) / (1 + jnp.sqrt(self.data))
+        return jnp.maximum(plain, jnp.sqrt(self.scaled_violation) / size)
 
 
-def row_violation(form: Form, excess: Array) -> Array:
-    """By how much `excess` = Ax − b lies outside the rows' sides."""
-    return excess - jnp.clip(excess, form.Y.lower, form.Y.upper)
-
-
-def primal_error(form: Form, scales: Scales, point: Point, Ax: Array) -> Array:
-    """The violation of the rows over 1 + ‖b‖, where only rows that bind count towards ‖b‖."""
-    (x, y), units = point, scales.units
-    violation = row_violation(form, Ax - form.b)
-    binds = (y != 0) | (violation != 0) | (form.Y.lower == form.Y.upper)
-    side = jnp.where(violation != 0, violation < 0, y > 0)
-    side = form.b + finite_part(jnp.where(side, form.Y.lower, form.Y.upper))
-    side = jnp.where(binds, jnp.minimum(jnp.abs(side), jnp.abs(Ax - violation)), 0)
-    # The same test in equilibrated units keeps a large row from hiding a small one.
-    size = jnp.minimum(scales.primal, 1) + _norm(side * units.y) + _norm(x / units.x)
-    return jnp.maximum(_norm(violation) / (1 + _norm(side)), _norm(violation * units.y) / size)
+def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[Array]:
+    return [v * v for v in (violation, data, violation * unit, data * unit, point / unit)]
 
 
 def errors(
     form: Form, scales: Scales, point: Point, image: tuple[Array, Array | None], reduced: Array
 ) -> Errors:
     """The relative errors of a point in X × Y, given its image and its reduced costs."""
-    (x, y), (Ax, Qx), units = point, image, scales.units
+    (x, y), (Ax, Qx), units, Y = point, image, scales.units, form.Y
+
+    # Only rows that bind count towards ‖b‖, or one huge idle side would let anything pass.
+    violation = Ax - form.b - jnp.clip(Ax - form.b, Y.lower, Y.upper)
+    binds = (y != 0) | (violation != 0) | (Y.lower == Y.upper)
+    side = form.b + finite_part(jnp.where(y > 0, Y.lower, Y.upper))
+    b = jnp.where(y != 0, jnp.minimum(jnp.abs(side), jnp.abs(Ax - violation)), Ax - violation)
+    rows = _Totals(*sums(*_squares(violation, jnp.where(binds, b, 0), y, units.y), y * side))
+
     bound = jnp.where(reduced > 0, form.X.lower, form.X.upper)
     held = jnp.abs(bound) < FAR * (1 + jnp.abs(x))
-    unheld = jnp.where(held, 0, reduced)
-    size = jnp.minimum(scales.dual, 1) + _norm(form.c * units.x) + _norm(y / units.y)
-    dual = jnp.maximum(_norm(unheld) / (1 + _norm(form.c)), _norm(unheld * units.x) / size)
+    curve = 0 if Qx is None else x * Qx / 2
+    *totals, upper = sums(
+        *_squares(jnp.where(held, 0, reduced), form.c, x, units.x),
+        reduced * jnp.where(held, bound, 0) - curve,
+        form.c * x + curve,
+    )
+    columns = _Totals(*totals)
 
-    curve = 0 if Qx is None else jnp.sum(x * Qx) / 2
-    upper = jnp.sum(form.c * x) + curve
-    lower = jnp.sum(form.b * y) - form.Y.value(y) - curve
-    lower += jnp.sum(reduced * jnp.where(held, bound, 0))
-    # Neither a large offset nor tiny costs may make the test easier.
+    # Neither a large offset nor tiny costs may make the gap look small.
+    lower = rows.dual_objective + columns.dual_objective
     shifted = jnp.abs(upper + form.offset) + jnp.abs(lower + form.offset)
     size = jnp.minimum(jnp.abs(upper) + jnp.abs(lower), shifted)
     gap = jnp.abs(upper - lower) / (jnp.minimum(scales.primal * scales.dual, 1) + size)
-    return Errors(primal_error(form, scales, point, Ax), dual, gap)
+    return Errors(rows.error(scales.primal, columns), columns.error(scales.dual, rows), gap)
 
 
 def fixed_point_residual(form: Form, metric: Metric, point: Point, gradient: Point) -> Array:

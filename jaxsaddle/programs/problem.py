@@ -1,11 +1,12 @@
 """A program as a problem of the shared loop."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import tree
 from ..metric import Metric
@@ -16,6 +17,7 @@ from ..status import Status
 from . import optimality, rays
 from .equilibration import Scales, coupling, equilibrate
 from .form import Form
+from .kernel import as_kernel
 from .sides import Sides
 from .solution import ProgramSolution
 
@@ -83,6 +85,9 @@ class ProgramProblem(AbstractProblem):
         if Q_shift is None:
             return Response(-A_shift, 0.0, 1)
         return Response(-A_shift, tree.dot(trial.perturbed.x - trial.point.x, Q_shift) / 4, 1)
+
+    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
+        return as_kernel(steps)
 
     def first_motion(self, start: Point) -> Point:
         units, primal, dual = self.scales

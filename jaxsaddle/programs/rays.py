@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..problem import Point
 from .form import Form
 from .sides import finite_part
+from .sums import sums
 
 # Entries this far below a drift's largest may be noise. Each level is tried in turn.
 NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
@@ -41,10 +42,11 @@ def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]])
     were summed to give it, and the size of the variable that it is weighed against.
     """
     exact, margin, reach = (1e-11, 1e-9, 1e-6) if total.dtype == jnp.float64 else (2e-6, 1e-4, 1e-3)
-    doubt = sum(jnp.sum(violation * size) for violation, _, size in faults)
-    inexact = sum(jnp.sum(violation > exact * summed) for violation, summed, _ in faults)
+    parts = [sums(v * size, t * size, jnp.maximum(v - exact * t, 0)) for v, t, size in faults]
+    doubt, summed, inexact = (sum(part) for part in zip(*parts, strict=True))
     gains = total > margin * terms
-    return gains & (inexact == 0) & (doubt <= reach * total), gains & (doubt <= PROMISING * total)
+    proof = gains & (inexact == 0) & (doubt <= reach * total)
+    return proof, gains & (doubt <= PROMISING * jnp.minimum(total, summed))
 
 
 def _clean(v: Array, unit: Array, level: Array) -> Array:
@@ -55,7 +57,9 @@ def _clean(v: Array, unit: Array, level: Array) -> Array:
 
 
 def _size(v: Array, unit: Array) -> Array:
-    return jnp.abs(v) + unit * jnp.sum(jnp.abs(v / unit)) / max(v.size, 1)
+    """How large each variable is, and never zero."""
+    mean = jnp.sum(jnp.abs(v / unit)) / max(v.size, 1)
+    return jnp.abs(v) + unit * jnp.where(mean > 0, mean, 1)
 
 
 def _towards_bound(v: Array, lower: Array, upper: Array) -> Array:
@@ -72,8 +76,9 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
     bound = jnp.where(pull > 0, X.upper, X.lower)
     forced = y * (form.b + finite_part(jnp.where(y > 0, Y.lower, Y.upper)))
     summed = magnitudes.transposed_times(jnp.abs(y))
-    terms = jnp.sum(jnp.abs(forced)) + jnp.sum(jnp.abs(pull * finite_part(bound)))
-    total = jnp.sum(forced) - jnp.sum(pull * finite_part(bound))
+    allowed = pull * finite_part(bound)
+    by_rows, by_bounds = sums(jnp.abs(forced), forced), sums(jnp.abs(allowed), allowed)
+    terms, total = by_rows[0] + by_bounds[0], by_rows[1] - by_bounds[1]
     faults = [(jnp.where(jnp.isinf(bound), jnp.abs(pull), 0), summed, size.x)]
     infeasible, dual_hint = _judge(terms, total, faults)
 
@@ -85,7 +90,7 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
         summed = abs(form.Q).times(jnp.abs(d))
         faults.append((jnp.abs(Qd), summed, size.x))
         indefinite = jnp.sum(d * Qd) < INDEFINITE * jnp.sum(jnp.abs(d) * summed)
-    unbounded, primal_hint = _judge(jnp.sum(jnp.abs(form.c * d)), -jnp.sum(form.c * d), faults)
+    unbounded, primal_hint = _judge(*sums(jnp.abs(form.c * d), -form.c * d), faults)
     promising = dual_hint | primal_hint
     return Finding(Point(d, y), unbounded, infeasible, promising, indefinite, jnp.int32(2))
 

@@ -1,0 +1,24 @@
+"""Several sums in one pass."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# A longer vector is summed pairwise, for accuracy.
+LONGEST = 2**16
+
+
+@jax.custom_jvp
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each of some vectors of one length and dtype. XLA compiles them to one loop."""
+    if vectors[0].size > LONGEST:
+        return tuple(map(jnp.sum, vectors))
+    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
+    return tuple(jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,)))
+
+
+@sums.defjvp
+def _sums_jvp(vectors: tuple, tangents: tuple) -> tuple:
+    return sums(*vectors), tuple(map(jnp.sum, tangents))
