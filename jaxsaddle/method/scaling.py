@@ -11,7 +11,7 @@ MIX = 0.8
 # of the motion that its size would lead one to expect.
 FLOOR, SHARE = 0.01, 0.1
 SWING = 2.0
-# The metric is fixed from this restart on, so that Theorem 1 holds for the rest of the solve.
+# The metric is fixed from this restart on, so that Theorem 1 covers all later steps in one norm.
 FREEZE_AFTER = 1000
 
 
