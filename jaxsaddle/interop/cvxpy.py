@@ -52,6 +52,13 @@ class JaxSaddle(QpSolver):
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
 
+    def __eq__(self, other: object) -> bool:
+        # CVXPY drops a problem's reductions and warm start when it is given another solver.
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
     def name(self) -> str:
         return "JAXSADDLE"
 
