@@ -11,7 +11,7 @@ from ..method.base import AbstractSolver
 from ..options import make_task
 from ..problem import Point
 from ..run import is_traced
-from . import fusion, inputs
+from . import factored, fusion, inputs
 from .data import Data, pose
 
 _pose = fusion.jit(pose)
@@ -51,12 +51,13 @@ def solve(
     max_steps: ArrayLike,
     x0: Any,
     y0: Any,
+    metric: str,
     options: dict[str, Any],
 ) -> Any:
     """Solve, with float64 switched on for the while if the data needs it."""
 
     def run() -> Any:
-        return fusion.run_task(*prepare(data, solver, tol, max_steps, x0, y0), **options)
+        return factored.run(data, *prepare(data, solver, tol, max_steps, x0, y0), metric, options)
 
     narrowed = _dtype(data) == np.float64 and not jax.config.jax_enable_x64  # type: ignore
     if not narrowed or is_traced(data, tol, max_steps, x0, y0):

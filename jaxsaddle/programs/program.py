@@ -13,7 +13,7 @@ from ..method.base import AbstractSolver
 from ..run import Run
 from ..sets import AbstractSet, Box
 from ..solution import warn_on_failure
-from . import inputs, launch
+from . import factored, inputs, launch
 from .convexity import require_convex
 from .data import Data, sides, to_form
 from .matrix import Matrix
@@ -114,6 +114,7 @@ class AbstractProgram(eqx.Module):
         x0: Any = None,
         y0: Any = None,
         *,
+        metric: str = "auto",
         history: bool = False,
         progress: bool = False,
         adjoint: AbstractAdjoint | None = None,
@@ -127,6 +128,8 @@ class AbstractProgram(eqx.Module):
             max_steps: the most steps to take. A step is one product with A and one with Aᵀ.
             solver: `Adaptive()`, or `Classic(...)` for the published method.
             x0, y0: a warm start, such as the `x` and `y` of an earlier solution.
+            metric: "diagonal" for a step of its own for each variable, "factored" for the
+                inverse of Q + Aᵀ·ty·A, or "auto" to choose by what a factor would cost.
             history, progress, adjoint, time_limit: as for `js.solve`.
 
         Returns:
@@ -134,7 +137,7 @@ class AbstractProgram(eqx.Module):
             (outside `jit`, `vmap` and `grad`); the solution then holds NumPy arrays.
         """
         options = dict(history=history, progress=progress, adjoint=adjoint, time_limit=time_limit)
-        solution = launch.solve(self._data(), solver, tol, max_steps, x0, y0, options)
+        solution = launch.solve(self._data(), solver, tol, max_steps, x0, y0, metric, options)
         warn_on_failure(solution)
         return solution
 
@@ -146,10 +149,13 @@ class AbstractProgram(eqx.Module):
         x0: Any = None,
         y0: Any = None,
         *,
+        metric: str = "auto",
         history: bool = False,
     ) -> Run:
         """Set up a solve to be continued with `js.step`, in JAX's current precision."""
-        return Run.begin(*launch.prepare(self._data(), solver, tol, max_steps, x0, y0), history)
+        data = self._data()
+        task, start = launch.prepare(data, solver, tol, max_steps, x0, y0)
+        return Run.begin(*factored.first_stage(data, task, start, metric), history)
 
 
 class LinearProgram(AbstractProgram):

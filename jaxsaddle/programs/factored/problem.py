@@ -1,0 +1,171 @@
+"""A program with its bounds as rows, so that x is free and can take a matrix as its step."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ... import tree
+from ...metric import Metric
+from ...problem import Costs, Point, Reading, Verdict
+from ...sets import Box
+from ...solution import Solution
+from ..equilibration import Scales
+from ..operators import AbstractOperator
+from ..problem import Memory, ProgramProblem
+from ..sides import Sides, nearer_side
+from ..solution import ProgramSolution
+from . import weights
+from .normal import NormalMatrix
+
+# A variable without bounds has no row. This share of its ty keeps H definite all the same.
+FREE_SHARE = 1e-9
+HEADROOM = 1.0
+
+
+class Stacked(AbstractOperator):
+    """A, and below it a diagonal matrix that picks the variables with a bound."""
+
+    A: AbstractOperator
+    bounded: Array
+
+    def times(self, x: Array) -> Array:
+        return jnp.concatenate([self.A.times(x), self.bounded * x])
+
+    def transposed_times(self, y: Array) -> Array:
+        m = y.size - self.bounded.size
+        return self.A.transposed_times(y[:m]) + self.bounded * y[m:]
+
+
+class FactoredMemory(NamedTuple):
+    program: Memory
+    ty: Array
+    activity: Array  # of each row, less its b, at the last restart
+    held: Array  # the same, held within the row's sides
+
+
+class FactoredProblem(ProgramProblem):
+    """L = ½xᵀQx + cᵀx + yᵀ(b − Kx) with K = [A; I], under tx = (Q + Kᵀ·ty·K)⁻¹.
+
+    Then ξ minimises the augmented Lagrangian exactly, and α = 1 is safe for every ty. Errors,
+    rays and the solution are those of `program`, at the point that `project` gives.
+    """
+
+    program: ProgramProblem
+    normal: NormalMatrix
+    solve_passes: int = eqx.field(static=True)
+    factor_passes: int = eqx.field(static=True)
+
+    block: ClassVar[int] = 10
+
+    @staticmethod
+    def wrap(
+        program: ProgramProblem, start: Point, normal: NormalMatrix, passes: tuple[int, int]
+    ) -> tuple["FactoredProblem", Point]:
+        """The problem, and the start with the reduced costs of the bounds that it lies on."""
+        form, (units, primal, dual) = program.form, program.scales
+        lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
+        bounded, b = jnp.isfinite(lower) | jnp.isfinite(upper), nearer_side(lower, upper)
+        stacked = dataclasses.replace(
+            form,
+            A=Stacked(form.A, bounded.astype(b.dtype)),
+            b=jnp.append(form.b, b),
+            X=Box(jnp.full_like(b, -jnp.inf), jnp.full_like(b, jnp.inf)),
+            Y=Sides(jnp.append(form.Y.lower, lower - b), jnp.append(form.Y.upper, upper - b)),
+        )
+        scales = Scales(Point(units.x, jnp.append(units.y, 1 / units.x)), primal, dual)
+        x, y = form.X.confine(start.x), form.Y.confine(start.y)
+        reduced = form.reduced_costs(x, y)
+        binds = x == jnp.where(reduced > 0, lower, upper)
+        problem = FactoredProblem(stacked, scales, program.valid, program, normal, *passes)
+        return problem, Point(x, jnp.append(y, jnp.where(binds, reduced, 0)))
+
+    def project(self, point: Point) -> Point:
+        """The point of `program`: x within its bounds, and the multipliers of A's rows."""
+        return Point(self.program.X.confine(point.x), point.y[: self.program.form.b.size])
+
+    @property
+    def _live(self) -> Array:
+        return jnp.isfinite(self.Y.lower) | jnp.isfinite(self.Y.upper)
+
+    @property
+    def _first_ty(self) -> Array:
+        units, primal, dual = self.scales
+        return dual / primal * units.y**2
+
+    @property
+    def costs(self) -> Costs:  # type: ignore[override]
+        return Costs(assess=1, examine=2, metric=self.factor_passes)
+
+    def respond(self, trial, memory):  # type: ignore[no-untyped-def]
+        return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
+
+    def offer(self, perturbed: Point, ahead: Point) -> Point:
+        """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
+        eta, equation = perturbed.y, self.Y.lower == self.Y.upper
+        agrees = equation | (jnp.sign(eta) == jnp.sign(ahead.y))
+        return Point(perturbed.x, jnp.where(agrees, ahead.y, 0))
+
+    def first_memory(self, start: Point) -> FactoredMemory:  # type: ignore[override]
+        zero = jnp.zeros_like(start.y)
+        memory = self.program.first_memory(self.project(start))
+        return FactoredMemory(memory, self._first_ty, zero, zero)
+
+    def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:  # type: ignore[override]
+        m, ty = self.program.form.b.size, memory.ty
+        weight = jnp.where(self._live, ty, FREE_SHARE * ty)
+        return Metric(self.normal.inverse(ty[:m], weight[m:]), ty)
+
+    def assess(self, point: Point, memory: FactoredMemory, metric: Metric | None = None) -> Reading:  # type: ignore[override]
+        return self.program.assess(self.project(point), memory.program)
+
+    def examine(  # type: ignore[override]
+        self,
+        point: Point,
+        reading: Reading,
+        anchor: Point,
+        memory: FactoredMemory,
+        steps: Array,
+        tol: Array,
+    ) -> Verdict:
+        """Let the program judge the point, and learn ty from the epoch that led to it."""
+        reading, status, judged = self.program.examine(
+            self.project(point), reading, self.project(anchor), memory.program, steps, tol
+        )
+        (x, y), units, ty = point, self.scales.units, memory.ty
+        image = self.image(x)
+        activity = jnp.append(image[0][: -x.size], x) - self.form.b  # Of free variables too.
+        held = jnp.clip(activity - y / ty, self.Y.lower, self.Y.upper)
+        norm = jnp.linalg.norm
+        primal = norm(y / units.y) * norm((activity - held) * units.y)
+        dual = norm(x / units.x) * norm(self.grad_x(x, y, image)[1] * units.x)
+        seen = weights.Evidence(
+            dual=(y - anchor.y) / units.y,
+            held=(held - memory.held) * units.y,
+            activity=(activity - memory.activity) * units.y,
+            terms=abs(self.form.A).times(jnp.abs(x)) * units.y,
+            imbalance=primal / dual,
+        )
+        factor = weights.change(ty / units.y**2, seen, self._live)
+        ty = jnp.where(steps == 0, ty, ty * factor)
+        # While a primal ray lacks only a feasible point, the steps are so large that the
+        # objective is lost beside them.
+        eps = jnp.finfo(ty.dtype).eps
+        middle = self._first_ty * jnp.where(judged.seeking > 0, eps**-2, 1)
+        ty = jnp.clip(ty, middle * eps, middle * (HEADROOM / eps))
+        return Verdict(reading, status, FactoredMemory(judged, ty, activity, held))
+
+    def steer(  # type: ignore[override]
+        self, point: Point, old: Point, new: Point, memory: FactoredMemory
+    ) -> tuple[Point, Point]:
+        """The usual motions go unused. The search for a feasible point starts from zero."""
+        return tree.where(memory.program.seeking == 1, tree.full_like(point, 0), point), old
+
+    def value(self, point: Point) -> Array:
+        return self.program.value(self.project(point))
+
+    def present(self, solution: Solution, memory: FactoredMemory) -> ProgramSolution:  # type: ignore[override]
+        x, y = self.project(Point(solution.x, solution.y))
+        return self.program.present(dataclasses.replace(solution, x=x, y=y), memory.program)
