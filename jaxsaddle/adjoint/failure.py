@@ -16,22 +16,27 @@ from .. import tree
 
 
 def _alarm(v: Array, failed: Array, *, transposed: bool) -> Array:
-    return jnp.where(failed & (v != 0) if transposed else failed, jnp.nan, jnp.zeros_like(v))
+    """Zero or NaN. JAX takes it for a linear function of `v`."""
+    # The selection gives `v` every batch axis that `failed` has.
+    return _alarm_p.bind(jnp.where(failed, v, 0), failed, transposed=transposed)
+
+
+def _evaluate(v: Array, failed: Array, *, transposed: bool) -> Array:
+    return jnp.where(v != 0 if transposed else failed, jnp.nan, jnp.zeros_like(v))
 
 
 def _transpose(cotangent: Any, v: Any, failed: Array, *, transposed: bool) -> list:
-    if isinstance(cotangent, ad.Zero):
-        return [None, None]
-    return [_alarm_p.bind(cotangent, failed, transposed=True), None]
+    unused = isinstance(cotangent, ad.Zero)
+    return [None if unused else _alarm(cotangent, failed, transposed=True), None]
 
 
 _alarm_p = Primitive("nan_if_failed")
-_alarm_p.def_impl(_alarm)
+_alarm_p.def_impl(_evaluate)
 _alarm_p.def_abstract_eval(lambda v, failed, transposed: v)
-ad.defjvp(_alarm_p, lambda dv, v, failed, **mode: _alarm_p.bind(dv, failed, **mode), None)
+ad.defjvp(_alarm_p, lambda dv, v, failed, **mode: _alarm(dv, failed, **mode), None)
 ad.primitive_transposes[_alarm_p] = _transpose
 batching.defbroadcasting(_alarm_p)
-mlir.register_lowering(_alarm_p, mlir.lower_fun(_alarm, multiple_results=False))
+mlir.register_lowering(_alarm_p, mlir.lower_fun(_evaluate, multiple_results=False))
 
 
 def guarded(derivative: Callable[[PyTree], PyTree], tangents: PyTree, success: Array) -> PyTree:
@@ -39,7 +44,7 @@ def guarded(derivative: Callable[[PyTree], PyTree], tangents: PyTree, success: A
     everything = tree.total(tangents)
 
     def flag(v: Array) -> Array:
-        alarm = _alarm_p.bind(jnp.zeros_like(v) + everything, ~success, transposed=False)
+        alarm = _alarm(jnp.zeros_like(v) + everything, ~success, transposed=False)
         return jnp.where(success, v, 0) + alarm.astype(v.dtype)
 
     return tree.map(flag, derivative(tree.map(lambda v: jnp.where(success, v, 0), tangents)))

@@ -82,4 +82,13 @@ def point_change(
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
     carried = _filled(carried, point)
     b = restrict(carried, tree.scale(-1, force))
-    return tree.add(carried, P(jax.lax.custom_linear_solve(K, b, solve, symmetric=True)))
+    dv = jax.lax.custom_linear_solve(
+        lambda w: _tied(K(w)), _tied(b), lambda _, b: solve(K, b), symmetric=True
+    )
+    return tree.add(carried, P(dv))
+
+
+def _tied(b: Point) -> Point:
+    """JAX transposes a linear solve only if every leaf of the right side depends on tangents."""
+    nothing = 0 * tree.total(b)
+    return tree.map(lambda v: v + nothing, b)

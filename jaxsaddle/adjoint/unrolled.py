@@ -8,13 +8,44 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import loop
-from ..problem import Point
+from ..method.base import AbstractSolver, Move, Report, SolverState
+from ..problem import AbstractProblem, Point
 from ..solution import Solution
 from ..status import Status
 from .base import AbstractAdjoint, constant
+
+
+class _Steady(AbstractSolver):
+    """A solver whose choices at a review, the metric among them, count as constants."""
+
+    solver: AbstractSolver
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self.solver.monotone
+
+    def block(self, problem: AbstractProblem) -> int:
+        return self.solver.block(problem)
+
+    def init(self, problem: AbstractProblem, start: Point) -> SolverState:
+        return _steady(self.solver.init(problem, start))
+
+    def step(self, problem: AbstractProblem, state: SolverState) -> tuple[PyTree, Move]:
+        iterate, move = self.solver.step(problem, state)
+        return iterate, constant(move)
+
+    def review(
+        self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
+    ) -> tuple[SolverState, Report]:
+        state, report = self.solver.review(problem, state, steps, tol)
+        return _steady(state), report._replace(error=constant(report.error))
+
+
+def _steady(state: SolverState) -> SolverState:
+    return constant(state)._replace(iterate=state.iterate)
 
 
 class UnrolledAdjoint(AbstractAdjoint):
@@ -28,6 +59,7 @@ class UnrolledAdjoint(AbstractAdjoint):
     def solve(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> Solution:
+        task = dataclasses.replace(task, solver=_Steady(task.solver))
         block = task.solver.block(task.problem)
 
         def repeat(count: Array, body: Callable, carry: Any) -> Any:
