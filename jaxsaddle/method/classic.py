@@ -5,37 +5,41 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import tree
 from ..metric import Metric
-from ..problem import AbstractProblem, Point, Reading
+from ..problem import AbstractProblem, Point, Verdict
 from ..sets.parameters import require
 from ..status import Status
 from . import scaling
 from .base import AbstractSolver, Move, Report, SolverState
-from .cut import update
 from .perturbations import AbstractPerturbation, GradientStep, Players
 from .perturbations.gradient import positive
-from .published_cut import published_cut
+from .published_cut import published_cut, published_update
 
 # Magnitude scaling: S ← ½S + ½ max(|x|, 0.1·mean|x|), every 50 steps.
 MIX, FLOOR, RESCALE_EVERY = 0.5, 0.1, 50
 # The problem takes a close look whenever the steps have grown by this part.
 EXAMINE_AFTER = 0.1
+# A solve has not stalled until its steps have grown by this factor since the gap last halved.
+PATIENCE = 5
 
 
 class Iterate(NamedTuple):
     point: Point  # (x, y)
     perturbation: PyTree  # its state
     gap: Array  # E in the last step, with what inexact perturbed points may have lost of it
+    usual_gap: Array  # its running mean
 
 
 class Epoch(NamedTuple):
     anchor: Point  # the point examined last
     examined: Array  # the step at which it was
     magnitude: Point | None  # (S, T)
-    enough: Array  # the gap at which the published rule stops
+    record: Array  # the usual gap when it last halved
+    progressed: Array  # the step at which it did
 
 
 class Classic(AbstractSolver):
@@ -65,8 +69,8 @@ class Classic(AbstractSolver):
 
     perturbation: AbstractPerturbation
     gamma: Array
+    scaled: Array  # a leaf, so that both forms share one compiled program
     cone: str = eqx.field(static=True)
-    scaling: str | None = eqx.field(static=True)
     stop: str = eqx.field(static=True)
 
     monotone: ClassVar[bool] = True
@@ -88,29 +92,28 @@ class Classic(AbstractSolver):
         self.gamma = positive(gamma, "`gamma`")
         require(lambda a: a < 2, self.gamma, message="`gamma` must be under 2")
         self.cone = _choice(cone, "cone", "tangent", "whole")
-        self.scaling = _choice(scaling, "scaling", None, "magnitude")
+        self.scaled = np.asarray(bool(_choice(scaling, "scaling", None, "magnitude")))  # type: ignore
         self.stop = _choice(stop, "stop", "residual", "gap")
 
     def check(self, problem: AbstractProblem) -> None:
-        if self.scaling and not problem.quadratic:
-            raise ValueError('`scaling="magnitude"` is for linear and quadratic programs')
+        if not problem.quadratic:
+            message = '`scaling="magnitude"` is for linear and quadratic programs'
+            require(np.logical_not, self.scaled, message=message)
         self.perturbation.check(problem)
 
     def block(self, problem: AbstractProblem) -> int:
         return RESCALE_EVERY if problem.quadratic else problem.block
 
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
-        zero = jnp.zeros((), tree.dtype(start))
-        iterate = Iterate(start, self.perturbation.init(start), zero + jnp.inf)
-        magnitude = problem.first_motion(start) if self.scaling else None
-        epoch = Epoch(start, jnp.zeros((), jnp.int32), magnitude, zero)
-        return SolverState(
-            iterate, Metric(*tree.full_like(start, 1)), problem.first_memory(start), epoch
-        )
+        gap = jnp.full((), jnp.inf, tree.dtype(start))
+        iterate = Iterate(start, self.perturbation.init(start), gap, gap)
+        magnitude = problem.first_motion(start) if problem.quadratic else None
+        epoch = Epoch(start, jnp.int32(0), magnitude, gap, jnp.int32(0))
+        return SolverState(iterate, _euclidean(start), problem.first_memory(start), epoch)
 
     def step(self, problem: AbstractProblem, state: SolverState) -> tuple[Iterate, Move]:
-        point, carried, _ = state.iterate
-        metric = state.metric if self.scaling else Metric(*tree.full_like(point, 1))
+        point, carried, _, usual = state.iterate
+        metric = state.metric if problem.quadratic else _euclidean(point)
         players = Players.at(problem, point, metric)
 
         # 1. Perturb.
@@ -123,50 +126,60 @@ class Classic(AbstractSolver):
         cut = outcome.cut
 
         # 4. Update.
-        gap = jnp.abs(cut.gap) + self.perturbation.shortfall(carried)
         tau = cut.step_size(jnp.asarray(self.gamma, cut.gap.dtype))
-        tau = jnp.where(jnp.isfinite(tau) & (gap > state.epoch.enough), tau, 0)
-        moved = tree.where(tau > 0, update(problem, point, tau, cut, metric), point)
+        tau = jnp.where(jnp.isfinite(tau), tau, 0)
+        moved = tree.where(tau > 0, published_update(players, outcome, tau), point)
 
-        iterate = Iterate(moved, self.perturbation.adapt(players, carried, outcome), gap)
+        gap = jnp.abs(cut.gap) + self.perturbation.shortfall(carried)
+        usual = jnp.where(jnp.isfinite(usual), 0.95 * usual + 0.05 * gap, gap)
+        iterate = Iterate(moved, self.perturbation.adapt(players, carried, outcome), gap, usual)
         return iterate, Move(point, cut.gap, tau, evaluations + calls)
 
     def review(
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
-        (point, carried, gap), metric, memory, epoch = state
+        iterate, metric, memory, (anchor, examined, magnitude, record, progressed) = state
+        point, costs = iterate.point, problem.costs
         reading = problem.assess(point, memory)
-        waited = steps - epoch.examined >= EXAMINE_AFTER * steps.astype(tol.dtype)
+        waited = steps - examined >= EXAMINE_AFTER * steps.astype(tol.dtype)
         due = waited | ~(reading.error > tol)
-
-        def examine() -> tuple[Reading, Array, PyTree]:
-            return tuple(problem.examine(point, reading, epoch.anchor, memory, steps, tol))
-
         reading, status, memory = jax.lax.cond(
-            due, examine, lambda: (reading, jnp.int32(Status.running), memory)
+            due,
+            lambda: problem.examine(point, reading, anchor, memory, steps, tol),
+            lambda: Verdict(reading, jnp.int32(Status.running), memory),
         )
-        anchor, examined = tree.where(due, (point, steps), (epoch.anchor, epoch.examined))
-        epoch = epoch._replace(anchor=anchor, examined=examined)
-        evaluations = problem.costs.assess + due.astype(jnp.int32) * problem.costs.examine
+        anchor, examined = tree.where(due, (point, steps), (anchor, examined))
+        evaluations = costs.assess + due.astype(jnp.int32) * costs.examine
 
-        # On kinks the point still nears the answer although the residual does not fall.
+        if magnitude is not None:
+            magnitude = _blend(magnitude, point, problem.first_motion(point), steps)
+            metric = tree.where(self.scaled, problem.metric(point, magnitude, memory), metric)
+            evaluations += costs.metric
+
+        halved = iterate.usual_gap < record / 2
+        record, progressed = tree.where(halved, (iterate.usual_gap, steps), (record, progressed))
+        status = self._overrule(problem, iterate, status, steps // PATIENCE < progressed, tol)
+        epoch = Epoch(anchor, examined, magnitude, record, progressed)
+        report = Report(point, reading.error, status, 0, evaluations)
+        return SolverState(iterate, metric, memory, epoch), report
+
+    def _overrule(
+        self, problem: AbstractProblem, iterate: Iterate, status: Array, falling: Array, tol: Array
+    ) -> Array:
+        """Amend the problem's verdict by what the gap shows."""
         stalled = status == Status.stalled.value
-        kinked = self.perturbation.shortfall(carried) > 0
-        status = jnp.where(stalled & kinked, jnp.int32(Status.running), status)
-        status = jnp.where(stalled & jnp.isnan(gap), jnp.int32(Status.nonfinite), status)
-        if self.stop == "gap":
-            epoch = epoch._replace(enough=tol * jnp.abs(problem.value(point)))
-            passed = (gap <= epoch.enough) & (status == Status.running.value)
-            status = jnp.where(passed, jnp.int32(Status.converged), status)
-        if self.scaling:
-            magnitude = _blend(epoch.magnitude, point, problem.first_motion(point), steps)
-            metric, epoch = (
-                problem.metric(point, magnitude, memory),
-                epoch._replace(magnitude=magnitude),
-            )
-            evaluations += problem.costs.metric
-        state = SolverState(state.iterate, metric, memory, epoch)
-        return state, Report(point, reading.error, status, 0, evaluations)
+        # On kinks the point still nears the answer although the residual does not fall.
+        status = jnp.where(stalled & falling, jnp.int32(Status.running), status)
+        status = jnp.where(stalled & jnp.isnan(iterate.gap), jnp.int32(Status.nonfinite), status)
+        if self.stop == "residual":
+            return status
+        passed = iterate.gap <= tol * jnp.abs(problem.value(iterate.point))
+        passed &= status == Status.running.value
+        return jnp.where(passed, jnp.int32(Status.converged), status)
+
+
+def _euclidean(like: Point) -> Metric:
+    return Metric(*tree.full_like(like, 1))
 
 
 def _blend(magnitude: Point, point: Point, units: Point, steps: Array) -> Point:

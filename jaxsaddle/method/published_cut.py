@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import tree
-from ..metric import Metric
+from ..metric import Metric, confine, proximal_step
 from ..problem import AbstractProblem, Point, Trial
 from ..sets import AbstractSet
 from .cut import Cut
@@ -33,21 +33,40 @@ def published_cut(
         curvature: ArrayLike = tree.dot(tree.sub(fx, gx), moved.x) / 2
         evaluations: ArrayLike = 2
     else:
-        scale = jnp.abs(tree.dot(Point(tree.scale(-1, gx), gy), moved))
-        scale = jnp.maximum(
-            scale, jnp.abs(tree.dot(Point(players.x.gradient, players.y.gradient), moved))
-        )
+        scale = jnp.abs(_promise(players.x, xi) + _promise(players.y, eta))
         trial = Trial(Point(x, y), perturbed, Point(gx, gy), upper, None, scale)
         change, curvature, evaluations = problem.respond(trial, memory)
         hy, evaluations = tree.add(gy, change), evaluations + 1
-    dx, along_x = _direction(players.x, tree.scale(-1, gx), xi, cones)
-    dy, along_y = _direction(players.y, hy, eta, cones)
+    force = Point(tree.scale(-1, gx), hy)
+    dx, along_x = _direction(players.x, force.x, xi, cones)
+    dy, along_y = _direction(players.y, force.y, eta, cones)
 
     cut = Cut.along(
         Point(dx, dy), along_x + along_y - curvature, Metric(players.x.step, players.y.step)
     )
     coupling = Point(tree.sub(gx, players.x.gradient), tree.sub(gy, hy))
-    return Outcome(perturbed, cut, coupling, jnp.asarray(curvature)), evaluations
+    return Outcome(perturbed, cut, force, coupling, jnp.asarray(curvature)), evaluations
+
+
+def published_update(players: Players, outcome: Outcome, tau: Array) -> Point:
+    """Return Π((x, y) + τd).
+
+    A nonsmooth term takes its proximal map of the whole force instead. That keeps Theorem 1, and
+    lands on the term's kinks, round which subgradient steps would circle.
+    """
+
+    def move(player: Player, heading: PyTree, force: PyTree) -> PyTree:
+        if player.space.has_term:
+            return proximal_step(player.space, player.point, force, player.step, tau)[0]
+        return confine(player.space, tree.add_scaled(player.point, tau, heading), player.step)
+
+    return Point(*map(move, players, outcome.cut.heading, outcome.force))
+
+
+def _promise(player: Player, perturbed: PyTree) -> Array:
+    """What the player would gain if its loss were linear."""
+    terms = player.space.value(player.point) - player.space.value(perturbed)
+    return tree.dot(player.gradient, tree.sub(player.point, perturbed)) + terms
 
 
 def _direction(

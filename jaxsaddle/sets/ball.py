@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .base import AbstractVectorSet, divide, floating, rounding, spread
+from .base import AbstractVectorSet, divide, floating, negligible, rounding, spread
 from .parameters import check_fits, known, nan_unless, nonnegative, parameter
 from .secular import norm, secular_root, unit
 from .simplex import project_simplex
@@ -101,6 +101,7 @@ class L1Ball(AbstractBall):
 
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
         w = v - self.center
+        w = jnp.where(jnp.abs(w) > negligible(v), w, 0)
         sign = jnp.where(w == 0, jnp.sign(d), jnp.sign(w))
         slack = rounding(v) * (self.radius + jnp.abs(self.center).sum())
         blocked = (jnp.abs(w).sum() >= self.radius - slack) & (jnp.sum(sign * d) > 0)

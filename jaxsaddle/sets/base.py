@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..tree import largest
+
 
 class AbstractSet(eqx.Module):
     """A closed convex function g known by its proximal map; for a set, g is its indicator.
@@ -36,12 +38,18 @@ class AbstractSet(eqx.Module):
         return 0.0
 
     def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
-        """Project `d` on a closed convex cone that holds the feasible directions at `v`.
+        """Project `d` on the cone of feasible directions at `v`.
 
-        For a term as for a set this is d − step·s, with a subgradient s of g at `v` that should
-        make it as short as possible.
+        For a term as for a set this is the shortest d − step·s over the subgradients s of g at
+        `v`. Unless a set knows better, it is read off a very short projected step.
         """
-        return d
+        v = jax.tree.map(floating, v)
+        size, length = largest(v), largest(d)
+        h = jnp.finfo(size.dtype).eps ** 0.4 * jnp.where(size > 0, size, 1)
+        h = h / jnp.where(length > 0, length, 1)
+        short = jax.tree.map(lambda t: h * t, step)
+        u = self.project(jax.tree.map(lambda a, b: a + h * b, v, d), short)
+        return jax.tree.map(lambda a, b: (a - b) / h, u, v)
 
     def minimize_linear(self, g: PyTree) -> PyTree:
         """Return a point of the set that minimises ⟨g, u⟩ (plus the term, if there is one)."""
@@ -78,8 +86,8 @@ class AbstractArraySet(AbstractSet):
     def _confine(self, v: Array, step: Array) -> Array:
         return self._project(v, step)
 
-    def _tangent(self, v: Array, d: Array, step: Array) -> Array:
-        return d
+    @abc.abstractmethod
+    def _tangent(self, v: Array, d: Array, step: Array) -> Array: ...
 
     def _minimize_linear(self, g: Array) -> Array:
         return super().minimize_linear(g)
@@ -185,3 +193,8 @@ def retreat(v: Array, length: Array, direction: Array) -> Array:
     rounding of the first. The minimum changes no finite number but keeps the two operations apart.
     """
     return v - jnp.minimum(length * direction, jnp.finfo(v.dtype).max)
+
+
+def negligible(v: Array) -> Array:
+    """What rounding can leave in an entry that a projection of the last axis meant to be zero."""
+    return 2 * jnp.finfo(v.dtype).eps * jnp.abs(v).max(-1, keepdims=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .base import AbstractSet, floating, smallest, spread
+from .base import AbstractSet, floating, smallest
 
 
 def _as_pytree(fn: Any, name: str) -> Any:
@@ -123,12 +123,6 @@ class Prox(AbstractSet):
     def value(self, v: PyTree) -> Array | float:
         dtype = jnp.result_type(float, *jax.tree.leaves(v))
         return jnp.asarray(self.value_fn(v, *self.args), dtype)
-
-    def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
-        # At the kink of a norm autodiff gives NaN, and zero is a subgradient.
-        slope = jax.tree.map(jnp.nan_to_num, jax.grad(self.value)(v))
-        d = jax.tree.map(lambda a, t, s: a - t * s, d, spread(step, v), slope)
-        return d if self.domain is None else self.domain.tangent(v, d, step)
 
     def check(self, v: PyTree, name: str) -> None:
         _check_result(self.fn, v, f"{name}: fn of Prox", jnp.asarray(1.0), *self.args)

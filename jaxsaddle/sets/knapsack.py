@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .base import AbstractArraySet, divide, retreat
+from .base import AbstractArraySet, divide, negligible, retreat
 from .box import clip
 from .parameters import (
     check_axes,
@@ -91,7 +91,8 @@ class AbstractKnapsack(AbstractArraySet):
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
         lower, upper, normal, offset = self._data(v.shape)
         zero = jnp.zeros_like(v)
-        low, high = jnp.where(v <= lower, zero, -jnp.inf), jnp.where(v >= upper, zero, jnp.inf)
+        low = jnp.where(v <= lower + negligible(v), zero, -jnp.inf)
+        high = jnp.where(v >= upper - negligible(v), zero, jnp.inf)
         return project_knapsack(d, step, low, high, normal, 0 * offset)
 
     def _fill(self, g: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Array:

@@ -19,6 +19,9 @@ class Free(AbstractSet):
     def admit(self, step: PyTree) -> PyTree:
         return step
 
+    def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
+        return d
+
 
 class Product(AbstractSet):
     """The Cartesian product of `parts`, one for each leaf of the pytree prefix `structure`.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .base import AbstractArraySet, retreat
+from .base import AbstractArraySet, negligible, retreat
 from .parameters import check_axes, check_fits, nan_unless, nonnegative
 
 
@@ -56,7 +56,7 @@ class Simplex(AbstractArraySet):
         return nan_unless(self.total[..., None] >= 0, project_simplex(v, step, self.total))
 
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
-        return project_simplex(d, step, 0.0, free=v > 0)
+        return project_simplex(d, step, 0.0, free=v > negligible(v))
 
     def _minimize_linear(self, g: Array) -> Array:
         return self.total[..., None] * jax.nn.one_hot(g.argmin(-1), g.shape[-1], dtype=g.dtype)

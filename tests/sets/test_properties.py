@@ -142,7 +142,7 @@ def test_float32_points_stay_float32(name):
     np.testing.assert_allclose(u, exact, atol=3e-5)
 
 
-@pytest.mark.parametrize("name", [n for n in CASES if n not in ("Projection", "Prox")])
+@every
 def test_tangent_is_the_limit_of_short_projected_steps(name):
     space, (v, step) = CASES[name][0], draw(name, 0.3)
     u, step, _ = projector(name)(v / 4 if "Entropy" in name else v, step)

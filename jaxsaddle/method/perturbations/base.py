@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
 
     perturbed: Point  # (ξ, η)
     cut: Cut
+    force: Point  # (−∇x L(x, η), ∇y L(ξ, y)), the direction before the cones
     coupling: Point  # how each player's gradient changed when the other was perturbed
     curvature: Array  # B, the gap that linearising L promised less the gap E
 
