@@ -1,0 +1,1 @@
+"""The perturbation step for a Lagrangian that changes with each minibatch."""
