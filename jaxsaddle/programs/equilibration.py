@@ -16,6 +16,10 @@ from .sums import sums
 
 GEOMETRIC_SWEEPS = 8
 SUM_SWEEPS = 2
+# How much an entry of b or c counts beside one of A.
+DATA_WEIGHT = 0.5
+# A side this large that zero meets is more likely a stand-in for infinity than a hint at x.
+IDLE = 1e9
 
 
 class Scales(NamedTuple):
@@ -24,17 +28,34 @@ class Scales(NamedTuple):
     dual: Array  # the size of the costs, a guess at that of y
 
 
-def _geometric(form: Form) -> Point:
-    """Make the geometric mean of each row's and each column's entries one."""
+def _logs(v: Array) -> tuple[Array, Array]:
+    """log|v| and a one, for each entry that is more than the rounding of the largest."""
+    size = jnp.abs(v)
+    counts = size > 4 * jnp.finfo(v.dtype).eps * jnp.max(size, initial=0)
+    return jnp.log(jnp.where(counts, size, 1)), counts.astype(v.dtype)
+
+
+def _mean(logs: Array, counts: Array, exponents: Array) -> Array:
+    total, count = sums(logs + counts * exponents, counts)
+    return total / jnp.maximum(count, 1)
+
+
+def _geometric(form: Form, b: tuple[Array, Array], c: tuple[Array, Array]) -> Point:
+    """Make each row's and each column's geometric mean one, with b and c as a column and a row."""
     present = form.A.map(lambda a: (a != 0).astype(a.dtype))
     logs = form.A.map(lambda a: jnp.log(jnp.where(a != 0, jnp.abs(a), 1)))
     x, y = jnp.ones_like(form.c), jnp.ones_like(form.b)
-    row_sum, row_count = logs.times(x), jnp.maximum(present.times(x), 1)
-    column_sum, column_count = logs.transposed_times(y), jnp.maximum(present.transposed_times(y), 1)
+    rows = logs.times(x), present.times(x), *b
+    columns = logs.transposed_times(y), present.transposed_times(y), *c
+
+    def balance(own: Array, others: Array, line: tuple[Array, ...]) -> Array:
+        total, count, data, counts = line
+        total += others + DATA_WEIGHT * (data - counts * _mean(data, counts, own))
+        return -total / jnp.maximum(count + DATA_WEIGHT * counts, DATA_WEIGHT)
 
     def sweep(_: Array, exponents: Point) -> Point:
-        rows = -(row_sum + present.times(exponents.x)) / row_count
-        return Point(-(column_sum + present.transposed_times(rows)) / column_count, rows)
+        y = balance(exponents.y, present.times(exponents.x), rows)
+        return Point(balance(exponents.x, present.transposed_times(y), columns), y)
 
     exponents = jax.lax.fori_loop(0, GEOMETRIC_SWEEPS, sweep, Point(0 * x, 0 * y))
     return Point(jnp.exp(exponents.x), jnp.exp(exponents.y))
@@ -47,12 +68,6 @@ def coupling(form: Form, size: Point) -> Point:
     return Point(on_x if form.Q is None else on_x + abs(form.Q).times(size.x), A.times(size.x))
 
 
-def _typical(v: Array) -> Array:
-    """The geometric mean of the entries that are not zero, which a few huge ones do not upset."""
-    logs, count = sums(jnp.log(jnp.where(v != 0, jnp.abs(v), 1)), (v != 0).astype(v.dtype))
-    return jnp.exp(logs / jnp.maximum(count, 1))
-
-
 def equilibrate(form: Form) -> Scales:
     """Geometric sweeps, then sweeps that bring absolute sums near one."""
 
@@ -62,5 +77,9 @@ def equilibrate(form: Form) -> Scales:
 
         return jax.tree.map(rescale, units, coupling(form, units))
 
-    units = jax.lax.fori_loop(0, SUM_SWEEPS, sweep, _geometric(form))
-    return Scales(units, _typical(form.b * units.y), _typical(form.c * units.x))
+    idle = (form.b + form.Y.lower <= 0) & (form.b + form.Y.upper >= 0) & (jnp.abs(form.b) > IDLE)
+    b, c = _logs(jnp.where(idle, 0, form.b)), _logs(form.c)
+    units = jax.lax.fori_loop(0, SUM_SWEEPS, sweep, _geometric(form, b, c))
+    # Geometric means, which a few huge entries do not upset.
+    primal, dual = _mean(*b, jnp.log(units.y)), _mean(*c, jnp.log(units.x))
+    return Scales(units, jnp.exp(primal), jnp.exp(dual))

@@ -20,11 +20,14 @@ from .form import Form
 from .kernel import as_kernel
 from .sides import Sides
 from .solution import ProgramSolution
+from .sums import sums
 
 Image = tuple[Array, Array | None]
 # A promising drift holds the metric still, so that it can settle on a ray; but not at every
 # restart, since a solution that is merely far away is reached only by a growing metric.
 LONGEST_HOLD = 16
+# A motion of fewer units in the last place than this is mostly rounding.
+ROUNDING = 1000
 
 
 class Memory(NamedTuple):
@@ -33,6 +36,23 @@ class Memory(NamedTuple):
     holds: Array  # for how many restarts in a row the drift has been promising
     seeking: Array  # for how many restarts a primal ray has lacked only a feasible point
     passes: Array  # spent on rays
+
+
+def _guard(old: Point, new: Point, point: Point, first: Point) -> Point:
+    """Keep a newly learned motion from starving one player of steps."""
+    eps = jnp.finfo(point.x.dtype).eps
+
+    def survey(old: Array, new: Array, at: Array, unit: Array) -> tuple[Array, Array, Array]:
+        was, now, change, size = sums(old / unit, new / unit, abs(new - old) / unit, abs(at) / unit)
+        still = change <= 4 * eps * was
+        fall = jnp.where(now < was, now / was, 1)
+        return still, fall, jnp.maximum(ROUNDING * eps * size / max(at.size, 1), eps**2)
+
+    (x_still, x_fall, x_least), (y_still, y_fall, y_least) = map(survey, old, new, point, first)
+    # A player that stood still has learnt nothing. If it did not follow the other down, the
+    # other's steps would shrink, and with them its motion, without end.
+    x, y = new.x * jnp.where(x_still, y_fall, 1), new.y * jnp.where(y_still, x_fall, 1)
+    return Point(jnp.maximum(x, x_least * first.x), jnp.maximum(y, y_least * first.y))
 
 
 class ProgramProblem(AbstractProblem):
@@ -151,8 +171,7 @@ class ProgramProblem(AbstractProblem):
 
     def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
         first, eps = self.first_motion(point), jnp.finfo(point.x.dtype).eps
-        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, new)
-        motion = tree.map(lambda m, unit: jnp.maximum(m, eps**2 * unit), motion, first)
+        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, _guard(old, new, point, first))
         # A primal ray proves nothing without a feasible point. Start again with duals so large
         # that the objective is lost beside them: the solve then finds one, or a dual ray.
         origin = Point(self.X.confine(jnp.zeros_like(point.x)), jnp.zeros_like(point.y))

@@ -17,6 +17,7 @@ class ProgramSolution(Solution):
         dual_ray: if the status is `infeasible`, multipliers r such that no x within its bounds
             has rᵀAx ≥ Σ rᵢ·(row_lowerᵢ if rᵢ > 0, else row_upperᵢ), as every x that met the rows
             would. The sense of the objective has no bearing on its sign. Otherwise zero.
+            The largest entry of either ray is ±1.
     """
 
     reduced_costs: Array
@@ -29,7 +30,7 @@ class ProgramSolution(Solution):
 
     @property
     def ray(self) -> Array | None:
-        """`dual_ray` if infeasible, `primal_ray` if unbounded, else `None`. Its largest entry is ±1."""
+        """`dual_ray` if infeasible, `primal_ray` if unbounded, else `None`."""
         status = self.status
         if not isinstance(status, Status):
             raise TypeError("Under jit or for a batch, use `primal_ray` and `dual_ray`")
