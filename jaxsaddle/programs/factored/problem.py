@@ -1,11 +1,12 @@
 """A program with its bounds as rows, so that x is free and can take a matrix as its step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ... import tree
 from ...metric import Metric
@@ -14,7 +15,7 @@ from ...sets import Box
 from ...solution import Solution
 from ..equilibration import Scales
 from ..operators import AbstractOperator
-from ..problem import Memory, ProgramProblem
+from ..problem import LONGEST_HOLD, Memory, ProgramProblem
 from ..sides import Sides, nearer_side
 from ..solution import ProgramSolution
 from . import weights
@@ -102,6 +103,9 @@ class FactoredProblem(ProgramProblem):
     def respond(self, trial, memory):  # type: ignore[no-untyped-def]
         return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
 
+    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
+        return steps()  # Not as one kernel: dense products are faster by XLA's libraries.
+
     def offer(self, perturbed: Point, ahead: Point) -> Point:
         """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
         eta, equation = perturbed.y, self.Y.lower == self.Y.upper
@@ -149,7 +153,7 @@ class FactoredProblem(ProgramProblem):
             imbalance=primal / dual,
         )
         factor = weights.change(ty / units.y**2, seen, self._live)
-        ty = jnp.where(steps == 0, ty, ty * factor)
+        ty = jnp.where((steps == 0) | (judged.holds % LONGEST_HOLD > 0), ty, ty * factor)
         # While a primal ray lacks only a feasible point, the steps are so large that the
         # objective is lost beside them.
         eps = jnp.finfo(ty.dtype).eps

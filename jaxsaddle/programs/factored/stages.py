@@ -67,7 +67,7 @@ def _obstacle(data: Data, task: Task) -> str | None:
     return None
 
 
-@eqx.filter_jit
+@fusion.jit
 def _wrap(
     problem: ProgramProblem, start: Point, Q: Any, A: Any, targets: Targets, sizes: tuple[int, ...]
 ) -> tuple[FactoredProblem, Point]:
@@ -153,9 +153,9 @@ def _join(before: ProgramSolution, after: ProgramSolution) -> ProgramSolution:
 
 
 def _run(data: Data, task: Task, start: Point, factored: bool, options: dict[str, Any]) -> Any:
-    if factored:  # LAPACK's calls do not fit in a fused kernel.
-        return run_task(*_factored(data, task, start), **options)
-    return fusion.run_task(task, start, **options)
+    if not factored:
+        return fusion.run_task(task, start, **options)
+    return run_task(*_factored(data, task, start), **options, jit=fusion.jit)
 
 
 def run(
