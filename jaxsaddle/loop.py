@@ -13,6 +13,7 @@ from . import tree
 from .history import History
 from .method.base import AbstractSolver, SolverState
 from .problem import AbstractProblem, Point
+from .sharding import automatic
 from .solution import Solution
 from .status import Status
 
@@ -41,6 +42,7 @@ class Task(eqx.Module):
     max_steps: Array
 
 
+@automatic
 def begin(task: Task, start: Point, history: bool) -> State:
     """The state before the first review, with the start moved into the sets."""
     problem, zero = task.problem, jnp.zeros((), jnp.int32)
@@ -85,8 +87,7 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
 
     running = status == Status.running.value
     count = jnp.where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)
-    carry = reviewed.iterate, jnp.int32(0), state.history
-    iterate, used, history = problem.run_block(lambda: repeat(count, step, carry))
+    iterate, used, history = repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
     return State(
         solver=reviewed._replace(iterate=iterate),
         best=tree.where(keep, state.best, report.point),
@@ -98,6 +99,7 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
     )
 
 
+@automatic
 def iterate(
     task: Task, state: State, until: Array | None = None, watch: Callable | None = None
 ) -> State:
@@ -116,9 +118,10 @@ def iterate(
             watch(state)
         return state
 
-    return jax.lax.while_loop(unfinished, body, state)
+    return task.problem.run_loop(lambda: jax.lax.while_loop(unfinished, body, state))
 
 
+@automatic
 def conclude(task: Task, state: State, value: Array | None = None) -> Solution:
     """The solution, in the user's terms, that `state` holds."""
     solution = Solution(

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from . import loop, monitor, options
 from .adjoint import AbstractAdjoint, ImplicitAdjoint
 from .problem import Point
+from .sharding import automatic
 from .solution import Solution
 from .status import Status
 
@@ -18,6 +19,7 @@ _jit = functools.cache(eqx.filter_jit)
 _begin, _resume, _conclude = _jit(loop.begin), _jit(loop.iterate), _jit(loop.conclude)
 
 
+@automatic
 def _solve(
     task: loop.Task, start: Point, adjoint: AbstractAdjoint, history: bool, progress: bool
 ) -> Solution:

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import sharding
+
 REMEMBERED = 64
 
 
@@ -29,7 +31,7 @@ class Traced(eqx.Module):
 
     def with_aux(self, x: PyTree, y: PyTree) -> tuple[Array, PyTree]:
         inputs = [*jax.tree.leaves((x, y)), *self.args]
-        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *inputs)
+        results = sharding.evaluate(self.jaxpr, self.constants, inputs)
         return jax.tree.unflatten(self.outputs, results)
 
     def __call__(self, x: PyTree, y: PyTree) -> Array:
@@ -71,7 +73,7 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
     entry = _cache.pop(key, None)
     if entry is None or not _same(entry.captured, list(_captured(static_leaves, set()))):
         with _full_precision():
-            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(variables, leaves)
+            closed, shapes = sharding.make_jaxpr(flat, variables, leaves)
         constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         captured = list(_captured(static_leaves, set()))
         entry = _Entry(captured, constants, closed.jaxpr, jax.tree.structure(shapes))
