@@ -87,7 +87,7 @@ def _band(Q: Pattern | None, A: Pattern | None, n: int) -> tuple[np.ndarray, int
         graph = graph + _graph(A).T @ _graph(A)
     if Q is not None:
         graph = graph + _graph(Q) + _graph(Q).T
-    place = np.argsort(reverse_cuthill_mckee(graph.tocsr(), symmetric_mode=True))
+    place = np.argsort(reverse_cuthill_mckee(graph.tocsr(), symmetric_mode=True)).astype(np.int32)
     rows, columns = graph.nonzero()
     reach = int(np.max(place[rows] - place[columns]))
     # Blocks of 5 to 15 are slower than blocks of 16.

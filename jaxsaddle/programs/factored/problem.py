@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ... import tree
 from ...metric import Metric
-from ...problem import Costs, Point, Reading, Verdict
+from ...problem import Costs, Point, Reading, Response, Trial, Verdict
 from ...sets import Box
 from ...solution import Solution
 from ..equilibration import Scales
@@ -23,7 +23,6 @@ from .normal import NormalMatrix
 
 # A variable without bounds has no row. This share of its ty keeps H definite all the same.
 FREE_SHARE = 1e-9
-HEADROOM = 1.0
 
 
 class Stacked(AbstractOperator):
@@ -100,11 +99,11 @@ class FactoredProblem(ProgramProblem):
     def costs(self) -> Costs:  # type: ignore[override]
         return Costs(assess=1, examine=2, metric=self.factor_passes)
 
-    def respond(self, trial, memory):  # type: ignore[no-untyped-def]
-        return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
+    def respond(self, trial: Trial, memory: FactoredMemory) -> Response:  # type: ignore[override]
+        return super().respond(trial, memory.program)._replace(evaluations=1 + self.solve_passes)
 
-    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
-        return steps()  # Not as one kernel: dense products are faster by XLA's libraries.
+    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
+        return loop()  # Not as one kernel: dense products are faster by XLA's libraries.
 
     def offer(self, perturbed: Point, ahead: Point) -> Point:
         """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
@@ -158,7 +157,7 @@ class FactoredProblem(ProgramProblem):
         # objective is lost beside them.
         eps = jnp.finfo(ty.dtype).eps
         middle = self._first_ty * jnp.where(judged.seeking > 0, eps**-2, 1)
-        ty = jnp.clip(ty, middle * eps, middle * (HEADROOM / eps))
+        ty = jnp.clip(ty, middle * eps, middle / eps)
         return Verdict(reading, status, FactoredMemory(judged, ty, activity, held))
 
     def steer(  # type: ignore[override]
@@ -172,4 +171,9 @@ class FactoredProblem(ProgramProblem):
 
     def present(self, solution: Solution, memory: FactoredMemory) -> ProgramSolution:  # type: ignore[override]
         x, y = self.project(Point(solution.x, solution.y))
-        return self.program.present(dataclasses.replace(solution, x=x, y=y), memory.program)
+        history = solution.history
+        if history is not None and history.path is not None:
+            path = history.path[0], history.path[1][:, : y.size]
+            history = dataclasses.replace(history, path=path)
+        solution = dataclasses.replace(solution, x=x, y=y, history=history)
+        return self.program.present(solution, memory.program)

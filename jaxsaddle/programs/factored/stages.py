@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -30,9 +31,9 @@ METRICS = ("auto", "diagonal", "factored")
 # A QP starts with the factored metric if a step then takes at most this many times as long.
 CHEAP = 8
 # The steps that a factored solve usually needs, and the most that it gets if it was not asked for.
-USUAL_STEPS, MOST_STEPS = 300, 10_000
-# The diagonal metric has at least this many steps before a second loop is compiled.
-PATIENCE = 20_000
+USUAL_STEPS, MOST_STEPS = 200, 10_000
+# The diagonal steps before a second loop is compiled. LPs gain less from a factor than QPs do.
+PATIENCE, LP_PATIENCE = 20_000, 90_000
 # The second try may take this many times as long as `max_steps` diagonal steps would.
 OVERRUN = 4
 
@@ -107,18 +108,31 @@ def first_stage(data: Data, task: Task, start: Point, metric: str) -> tuple[Task
     return _factored(data, task, start) if _starts_factored(data, task, metric) else (task, start)
 
 
-def _schedule(data: Data, task: Task) -> list[tuple[bool, int]]:
-    """Whether each stage is factored, and the most steps that it takes."""
+def _schedule(data: Data, task: Task) -> Iterator[tuple[bool, int]]:
+    """Whether each stage is factored, and the most steps that it takes.
+
+    It is lazy: an LP's pattern is not even read until the diagonal metric has failed.
+    """
     total = int(task.max_steps)
+    reserve = min(MOST_STEPS, total // 10)
     if _starts_factored(data, task, "auto"):
-        return [(True, MOST_STEPS), (False, total)]
-    if total > PATIENCE + USUAL_STEPS and _obstacle(data, task) is None:
-        slowdown = _plan(data).slowdown
-        steps = int(min(MOST_STEPS, OVERRUN * total / slowdown, (total - PATIENCE) / 2))
-        if steps >= USUAL_STEPS:
-            wait = int(np.clip(USUAL_STEPS * slowdown, PATIENCE, total - steps))
-            return [(False, wait), (True, steps), (False, total)]
-    return [(False, total)]
+        yield True, MOST_STEPS
+    elif total > PATIENCE and isinstance(task.solver, Adaptive):
+
+        def allowance() -> int:
+            steps = 0.0 if _obstacle(data, task) else OVERRUN * total / _plan(data).slowdown
+            return int(min(steps, MOST_STEPS)) if steps >= USUAL_STEPS else 0
+
+        if data.Q is None:
+            yield False, min(LP_PATIENCE, total - reserve)
+        elif allowance():
+            yield (
+                False,
+                int(min(max(USUAL_STEPS * _plan(data).slowdown, PATIENCE), total - reserve)),
+            )
+        if steps := allowance():
+            yield True, steps
+    yield False, total
 
 
 def _join_histories(before: ProgramSolution, after: ProgramSolution) -> History | None:
