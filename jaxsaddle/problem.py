@@ -101,9 +101,9 @@ class AbstractProblem(eqx.Module):
         """The feasible point that a step offers, given (ξ, η) and (x + tx·dx, y + ty·dy)."""
         return perturbed
 
-    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
-        """Call `steps`, which takes a block of steps. A problem may know how to compile it best."""
-        return steps()
+    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
+        """Call `loop`, which runs the solve. A problem may know how to compile it best."""
+        return loop()
 
     @property
     def units(self) -> Point | None:

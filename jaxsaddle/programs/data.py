@@ -46,7 +46,8 @@ def sides(data: Data) -> tuple[Array, Sides]:
 
 def to_form(data: Data) -> Form:
     sign = -1 if data.maximize else 1
-    Q = None if data.Q is None else symmetric_part(data.Q).map(lambda q: sign * q)
+    Q = None if data.Q is None else symmetric_part(data.Q)
+    Q = jax.tree.map(lambda a: sign * a if eqx.is_inexact_array(a) else a, Q)
     b, Y = sides(data)
     A, X = operator(data.A), Box(data.lower, data.upper)
     return Form(Q, sign * data.c, A, b, X, Y, sign * data.offset, sign)

@@ -1,11 +1,12 @@
 """A faster compilation for programs that are solved on the CPU, outside `jit`.
 
-XLA's older emitters compile these many small loops in half the time, and a block of steps runs
+XLA's older emitters compile these many small loops in half the time, and the solver's loop runs
 twice as fast as one kernel. Neither is a stable interface. So both are used only with the releases
 that they were tested on, and if XLA refuses them the ordinary compilation takes over.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -23,26 +24,33 @@ from .kernel import fusing
 from .problem import ProgramProblem
 
 TESTED_RELEASES = ("0.10.",)
-# Past this many numbers a step is long enough to gain from threads.
-MOST_NUMBERS = 3_000_000
+# Past this many numbers, a step gains from threads if there are more than a few cores, and a sum
+# in float32 has to be taken pairwise.
+MOST_NUMBERS, FEW_CORES = 3_000_000, 4
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-# A kernel can call no library and no thread pool, and its sums vectorise as they are.
+# A kernel can call no library and no thread pool, and its sums vectorise as they are. Hoisting
+# out of loops would only add kernels to compile and vectors to hold.
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,cpu-parallel-task-assigner,while-loop-invariant-code-motion"
+    ),
 }
 
 
 def _suits(arrays: list) -> bool:
-    """Whether the arrays are known, on one CPU device and not large."""
+    """Whether the arrays are known, on one CPU device and better off on one thread."""
     if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
     if run.is_traced(arrays) or not jaxlib.version.__version__.startswith(TESTED_RELEASES):
         return False
     spread = any(len(a.sharding.device_set) > 1 for a in arrays if isinstance(a, jax.Array))
-    return not spread and sum(a.size for a in arrays) <= MOST_NUMBERS
+    if spread or sum(a.size for a in arrays) <= MOST_NUMBERS:
+        return not spread
+    return (os.cpu_count() or 1) <= FEW_CORES and all(a.dtype != np.float32 for a in arrays)
 
 
 @functools.cache

@@ -28,7 +28,7 @@ class AbstractOperator(eqx.Module):
         """Return Mᵀy."""
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """Apply to each entry a function that keeps zero at zero."""
+        """Apply to each entry a function that keeps zero at zero, for use in the present trace."""
         return jax.tree.map(lambda a: function(a) if eqx.is_inexact_array(a) else a, self)
 
     def __abs__(self) -> Self:
@@ -50,11 +50,12 @@ def _take(x: Array, index: Array) -> Array:
     return jax.lax.gather(x, index[..., None], dimensions, (1,), mode="promise_in_bounds")
 
 
-def _slab_times(values: Array, index: Array, x: Array) -> Array:
+def _slab_times(values: Array, index: Array, x: Array, entry: Callable[[Array], Array]) -> Array:
     """Unrolled over the width, the sum fuses with the gathers into one loop."""
     if values.size == 0:
         return jnp.zeros(values.shape[1], x.dtype)
-    return functools.reduce(jnp.add, [v * _take(x, i) for v, i in zip(values, index, strict=True)])
+    terms = [entry(v) * _take(x, i) for v, i in zip(values, index, strict=True)]
+    return functools.reduce(jnp.add, terms)
 
 
 class Rows(eqx.Module):
@@ -65,20 +66,27 @@ class Rows(eqx.Module):
     tail: Array
     tail_index: Array
     owner: Array
+    # Applied to the values as they are read, so that |A| is never stored.
+    entry: Callable[[Array], Array] = eqx.field(static=True, default=jnp.asarray)
 
     @staticmethod
     def fill(layout: Layout, values: Array) -> "Rows":
         padded = jnp.append(values, jnp.zeros(1, values.dtype))
         head, tail = (_take(padded, slab.source) for slab in (layout.head, layout.tail))
+        # Or XLA would repeat these gathers in each product of the same compiled program.
+        head, tail = jax.lax.optimization_barrier((head, tail))
         return Rows(head, layout.head.index, tail, layout.tail.index, layout.owner)
+
+    def map(self, function: Callable[[Array], Array]) -> "Rows":
+        return dataclasses.replace(self, entry=lambda v: function(self.entry(v)))
 
     def times(self, x: Array) -> Array:
         if x.size == 0 or self.head.shape[1] == 0:
             return jnp.zeros(self.head.shape[1], x.dtype)
-        total = _slab_times(self.head, self.head_index, x)
+        total = _slab_times(self.head, self.head_index, x, self.entry)
         if self.owner.size == 0:
             return total
-        chunks = _slab_times(self.tail, self.tail_index, x)
+        chunks = _slab_times(self.tail, self.tail_index, x, self.entry)
         if not fusing.value:
             return total.at[self.owner].add(chunks, mode="promise_in_bounds")
 
@@ -105,6 +113,9 @@ class Sparse(AbstractOperator):
     def transposed_times(self, y: Array) -> Array:
         return self.columns.times(y)
 
+    def map(self, function: Callable[[Array], Array]) -> "Sparse":
+        return Sparse(self.rows.map(function), self.columns.map(function))
+
 
 class Symmetric(AbstractOperator):
     """A sum of sparse matrices that is its own transpose."""
@@ -116,6 +127,9 @@ class Symmetric(AbstractOperator):
 
     def transposed_times(self, y: Array) -> Array:
         return self.times(y)
+
+    def map(self, function: Callable[[Array], Array]) -> "Symmetric":
+        return Symmetric(tuple(part.map(function) for part in self.parts))
 
 
 def operator(matrix: Matrix) -> AbstractOperator:

@@ -38,6 +38,11 @@ class Memory(NamedTuple):
     passes: Array  # spent on rays
 
 
+def _overwhelming(dtype: jnp.dtype) -> float:
+    """A factor on the duals beside which the objective is lost."""
+    return float(jnp.finfo(dtype).eps) ** -1.5
+
+
 def _guard(old: Point, new: Point, point: Point, first: Point) -> Point:
     """Keep a newly learned motion from starving one player of steps."""
     eps = jnp.finfo(point.x.dtype).eps
@@ -106,8 +111,8 @@ class ProgramProblem(AbstractProblem):
             return Response(-A_shift, 0.0, 1)
         return Response(-A_shift, tree.dot(trial.perturbed.x - trial.point.x, Q_shift) / 4, 1)
 
-    def run_block(self, steps: Callable[[], PyTree]) -> PyTree:
-        return as_kernel(steps)
+    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
+        return as_kernel(loop)
 
     def first_motion(self, start: Point) -> Point:
         units, primal, dual = self.scales
@@ -124,7 +129,8 @@ class ProgramProblem(AbstractProblem):
             # The gradient of an empty row or column is a constant.
             return usual / jnp.where(change > 0, change, jnp.where(constant != 0, abs(constant), 1))
 
-        constants = Point(self.form.c, self.form.b)
+        weight = jnp.where(memory.seeking > 0, _overwhelming(point.x.dtype), 1)
+        constants = Point(weight * self.form.c, self.form.b)
         return Metric(*tree.map(step, motion, coupling(self.form, motion), constants))
 
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
@@ -170,12 +176,12 @@ class ProgramProblem(AbstractProblem):
         return Verdict(reading, status, memory)
 
     def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
-        first, eps = self.first_motion(point), jnp.finfo(point.x.dtype).eps
+        first = self.first_motion(point)
         motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, _guard(old, new, point, first))
         # A primal ray proves nothing without a feasible point. Start again with duals so large
         # that the objective is lost beside them: the solve then finds one, or a dual ray.
         origin = Point(self.X.confine(jnp.zeros_like(point.x)), jnp.zeros_like(point.y))
-        again = origin, Point(first.x, first.y * eps**-1.5)
+        again = origin, Point(first.x, first.y * _overwhelming(point.x.dtype))
         return tree.where(memory.seeking == 1, again, (point, motion))
 
     def value(self, point: Point) -> Array:

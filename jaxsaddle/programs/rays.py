@@ -18,7 +18,8 @@ from .sums import sums
 
 # Entries this far below a drift's largest may be noise. Each level is tried in turn.
 NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
-# A drift is promising if it rules out every solution up to 1/PROMISING times the iterate's size.
+# A drift is near a ray if it rules out every solution up to 1/PROMISING times the iterate's size,
+# and promising if its terms also cancel to that share.
 PROMISING = 1e-2
 # Curvature below this share of its terms is not rounding: Q is indefinite.
 INDEFINITE = -1e-4
@@ -30,13 +31,14 @@ class Finding(NamedTuple):
     ray: Point  # a direction of x and multipliers y, cleaned of noise
     unbounded: Array  # `ray.x` is a ray along which the objective falls
     infeasible: Array  # `ray.y` proves that no point is feasible
+    near: Array  # worth cleaning further
     promising: Array
     indefinite: Array
     passes: Array
 
 
 def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]]) -> tuple:
-    """Whether a ray is proof, and whether it is promising.
+    """Whether a ray is proof, whether it is near one, and whether it is promising.
 
     It gains `total`, a sum of size `terms`. Each fault is a violation, the size of the terms that
     were summed to give it, and the size of the variable that it is weighed against.
@@ -46,7 +48,8 @@ def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]])
     doubt, summed, inexact = (sum(part) for part in zip(*parts, strict=True))
     gains = total > margin * terms
     proof = gains & (inexact == 0) & (doubt <= reach * total)
-    return proof, gains & (doubt <= PROMISING * jnp.minimum(total, summed))
+    near = gains & (doubt <= PROMISING * total)
+    return proof, near, near & (doubt <= PROMISING * summed)
 
 
 def _clean(v: Array, unit: Array, level: Array) -> Array:
@@ -80,7 +83,7 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
     by_rows, by_bounds = sums(jnp.abs(forced), forced), sums(jnp.abs(allowed), allowed)
     terms, total = by_rows[0] + by_bounds[0], by_rows[1] - by_bounds[1]
     faults = [(jnp.where(jnp.isinf(bound), jnp.abs(pull), 0), summed, size.x)]
-    infeasible, dual_hint = _judge(terms, total, faults)
+    infeasible, *dual_hints = _judge(terms, total, faults)
 
     # Unbounded: d crosses no side and no bound, Qd = 0 and cᵀd < 0.
     Ad, Qd = form.image(d)
@@ -90,9 +93,9 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
         summed = abs(form.Q).times(jnp.abs(d))
         faults.append((jnp.abs(Qd), summed, size.x))
         indefinite = jnp.sum(d * Qd) < INDEFINITE * jnp.sum(jnp.abs(d) * summed)
-    unbounded, primal_hint = _judge(*sums(jnp.abs(form.c * d), -form.c * d), faults)
-    promising = dual_hint | primal_hint
-    return Finding(Point(d, y), unbounded, infeasible, promising, indefinite, jnp.int32(2))
+    unbounded, *primal_hints = _judge(*sums(jnp.abs(form.c * d), -form.c * d), faults)
+    near, promising = map(jnp.logical_or, dual_hints, primal_hints)
+    return Finding(Point(d, y), unbounded, infeasible, near, promising, indefinite, jnp.int32(2))
 
 
 def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array) -> Finding:
@@ -101,7 +104,7 @@ def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array)
 
     def unsettled(carry: tuple[Array, Finding]) -> Array:
         tried, found = carry
-        go_on = found.promising & ~found.unbounded & ~found.infeasible & (tried < levels.size)
+        go_on = found.near & ~found.unbounded & ~found.infeasible & (tried < levels.size)
         return jnp.where(tried == 0, wanted, go_on)
 
     def attempt(carry: tuple[Array, Finding]) -> tuple[Array, Finding]:
@@ -113,7 +116,7 @@ def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array)
         promising, passes = before.promising | found.promising, before.passes + found.passes
         return tried + 1, found._replace(promising=promising, passes=passes)
 
-    nothing = Finding(jax.tree.map(jnp.zeros_like, point), no, no, no, no, jnp.int32(0))
+    nothing = Finding(jax.tree.map(jnp.zeros_like, point), no, no, no, no, no, jnp.int32(0))
     return jax.lax.while_loop(unsettled, attempt, (jnp.int32(0), nothing))[1]
 
 
