@@ -4,7 +4,8 @@
 
 The peers do projected descent-ascent on the same stream of batches of 64, for as many gradient
 calls as ours made. Each gets a grid of three learning rates for x times three for y, and is shown
-at the point that is best on the mean of the seeds, by its last iterate.
+at the point that is best on the mean of the seeds, by its last iterate and by a mean of its
+iterates that is weighted like ours.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import itertools
 import time
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ import jaxsaddle as js
 from benchmarks.common import print_header, print_row
 from examples import adversarial, auc, recall, worst_group
 from examples.training import train
+from jaxsaddle.minibatch.step import RECENCY
 
 PEERS = {"Adam": optax.adam, "optimistic Adam": optax.optimistic_adam_v2}
 GRID = np.array(list(itertools.product([1e-4, 1e-3, 1e-2], [1e-4, 1e-3, 1e-2])), np.float32)
@@ -75,21 +78,31 @@ def descent_ascent(peer, rates, Y):
         dx, state_x = down.update(grads[0], state[0])
         dy, state_y = up.update(-grads[1], state[1])
         dy = dy if Y is None else Y.project(params[1] + dy) - params[1]
-        return (dx, dy), (state_x, state_y)
+        count = state[3] + 1
+        mean = optax.incremental_update(params[0], state[2], (RECENCY + 1) / (RECENCY + count))
+        return (dx, dy), (state_x, state_y, mean, count)
 
-    return optax.GradientTransformationExtraArgs(lambda z: (down.init(z[0]), up.init(z[1])), update)
+    def init(params):
+        return down.init(params[0]), up.init(params[1]), params[0], jnp.zeros(())
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def outcomes(example, data, make, settings, steps, seeds):
-    """The objective, the violation and the gradient calls for each setting and seed."""
+    """Objectives, violations and gradient calls by setting and seed; for a peer, two sets."""
+
+    def judge(x):
+        violation = jnp.maximum(example.constraint(x, data), 0) if example is recall else 0.0
+        return example.objective(x, data), violation
 
     def run(setting, seed):
         opt, factor = make(setting)
         lagrangian = lambda *arguments: factor * example.lagrangian(*arguments)
         params = example.start(data, seed) if example is adversarial else example.start(data)
         (x, _), state = train(opt, lagrangian, params, data, steps, seed)
-        violation = jnp.maximum(example.constraint(x, data), 0) if example is recall else 0.0
-        return example.objective(x, data), violation, getattr(state, "evaluations", steps)
+        if hasattr(state, "evaluations"):
+            return *judge(x), state.evaluations
+        return *judge(x), steps, *judge(eqx.combine(state[2], x)), steps
 
     together = jax.jit(jax.vmap(run, (0, None)))
     return [
@@ -101,6 +114,7 @@ def compare(name, steps, seeds):
     example, formulate = EXAMPLES[name]
     data = example.load()
     steps = steps // 5 if example is adversarial else steps
+    grid = GRID * np.float32([1, 10 if example is adversarial else 1])
     exact = optimum(formulate, data) if formulate else None
 
     def error(objective):
@@ -123,11 +137,12 @@ def compare(name, steps, seeds):
         report("jaxsaddle" if factor == 1 else f"jaxsaddle, L × {factor:g}", *result, reference)
     for title, peer in PEERS.items():
         theirs = lambda rates, peer=peer: (descent_ascent(peer, rates, example.Y), 1)
-        results = outcomes(example, data, theirs, GRID, calls, seeds)
-        allowed = results[1].max(1) <= max(ALLOWED_VIOLATION, results[1].max(1).min())
-        best = np.nanargmin(np.where(allowed, error(results[0]).mean(1), np.inf))
-        rates = "{:g} and {:g}".format(*GRID[best])
-        report(f"{title} at {rates}", *(v[best] for v in results), reference)
+        both = outcomes(example, data, theirs, grid, calls, seeds)
+        for kind, results in (("", both[:3]), (", averaged", both[3:])):
+            allowed = results[1].max(1) <= max(ALLOWED_VIOLATION, results[1].max(1).min())
+            best = np.nanargmin(np.where(allowed, error(results[0]).mean(1), np.inf))
+            rates = "{:.0e} and {:.0e}".format(*grid[best])
+            report(f"{title} at {rates}{kind}", *(v[best] for v in results), reference)
 
 
 def main():

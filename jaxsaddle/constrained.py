@@ -12,12 +12,9 @@ from . import tree
 from .adjoint.base import constant
 from .lagrangian import Lagrangian
 from .lagrangian.probes import noise
-from .lagrangian.problem import Memory
 from .lagrangian.tracing import Traced
 from .sets import AbstractSet
-from .sets.base import divide
 from .solution import Solution
-from .status import Status
 
 # The functions are compared by their change over this many moves, each of this part of one plus
 # the size of a coordinate.
@@ -31,13 +28,18 @@ class Constraints(NamedTuple):
     eq: PyTree
 
 
+def excess(values: Constraints) -> Constraints:
+    """By how much, and to which side, the constraints are missed."""
+    return Constraints(tree.map(lambda g: jnp.maximum(g, 0), values.ineq), values.eq)
+
+
 class ConstrainedSolution(Solution):
     """The `Solution` of `minimize`. Its `value` is f(x), and `y` holds the multipliers.
 
     Attributes:
         violations: max(ineq(x), 0) and |eq(x)|.
         ray: with the status `infeasible`, weights for which the weighted sum of the constraints
-            stays positive all over X, to within rounding; otherwise zeros.
+            stays positive on X; otherwise zeros.
     """
 
     violations: Constraints
@@ -95,7 +97,7 @@ class Constrained(Lagrangian):
 
     function: Weighted  # type: ignore[assignment]
 
-    def present(self, solution: Solution, memory: Memory) -> ConstrainedSolution:
+    def present(self, solution: Solution, memory: PyTree) -> ConstrainedSolution:
         x, units = solution.x, self.function.units
         objective, (constraints, aux) = self.function.parts.with_aux(x, None)
         multipliers = tree.mul(units, solution.y)
@@ -103,11 +105,6 @@ class Constrained(Lagrangian):
         slope = tree.zero_nonfinite(solution.value - jax.lax.stop_gradient(solution.value))
         value = jax.lax.stop_gradient(objective + self.X.value(x)) + slope
 
-        ray = constant(tree.map(lambda v: divide(v, tree.largest(multipliers)), multipliers))
-        ended = (solution.code != Status.converged.value) & (
-            solution.code != Status.nonconvex.value
-        )
-        infeasible = ended & _proves_infeasible(*constant((self.function.parts, self.X, x)), ray)
         history = solution.history
         if history is not None and history.path is not None:
             path = history.path[0], tree.mul(units, history.path[1])
@@ -116,34 +113,12 @@ class Constrained(Lagrangian):
             x=eqx.combine(x, self.fixed[0]),
             y=multipliers,
             value=value,
-            code=jnp.where(infeasible, jnp.int32(Status.infeasible), solution.code),
+            code=solution.code,
             residual=solution.residual,
             steps=solution.steps,
             evaluations=solution.evaluations,
             aux=aux,
             history=history,
-            violations=Constraints(
-                tree.map(lambda g: jnp.maximum(g, 0), constraints.ineq),
-                tree.absolute(constraints.eq),
-            ),
-            ray=tree.where(infeasible, ray, tree.full_like(ray, 0)),
+            violations=tree.absolute(excess(constraints)),
+            ray=tree.full_like(multipliers, 0),
         )
-
-
-def _proves_infeasible(parts: Traced, X: AbstractSet, x: PyTree, ray: Constraints) -> Array:
-    """Whether the convex φ = ⟨ray, constraints⟩ is positive on X within a huge radius of x.
-
-    With g = ∇φ(x) and u = Π(x − s·g), any v in X has φ(v) ≥ φ(x) + ⟨g, u − x⟩ − ‖u − x‖‖v − u‖/s.
-    """
-
-    def weighted(x: PyTree) -> Array:
-        return jnp.asarray(tree.dot(ray, parts.with_aux(x, None)[1][0]), tree.dtype(x))
-
-    excess, slope = jax.value_and_grad(weighted)(x)
-    eps = jnp.finfo(excess.dtype).eps
-    radius = (1 + jnp.sqrt(tree.dot(x, x))) * eps**-0.4
-    step = divide(radius**2, excess)
-    moved = tree.sub(X.confine(tree.add_scaled(x, -step, slope)), x)
-    least = excess + tree.dot(slope, moved) - jnp.sqrt(tree.dot(moved, moved)) * excess / radius
-    clear = excess > eps**0.5 * tree.dot(tree.absolute(slope), tree.absolute(x))
-    return clear & (least > 0.01 * excess)

@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 from . import tree
 from .adjoint import AbstractAdjoint
 from .constrained import Constrained, ConstrainedSolution, Constraints, weigh
+from .feasibility import diagnose
 from .lagrangian import pose
 from .lagrangian.inputs import as_arguments
 from .method.adaptive import Adaptive
 from .method.base import AbstractSolver
 from .options import make_task
 from .problem import Point
-from .run import run_task
+from .run import is_traced, run_task
 from .sets import NonNegative, as_set
 from .solution import warn_on_failure
 
@@ -80,6 +81,8 @@ def minimize(
     solution = run_task(
         task, start, adjoint=adjoint, history=history, progress=progress, time_limit=time_limit
     )
+    if time_limit is None and not is_traced(task, start):
+        solution = diagnose(problem, start.x, solution)
     warn_on_failure(solution)
     return cast(ConstrainedSolution, solution)
 

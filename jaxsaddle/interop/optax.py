@@ -12,9 +12,10 @@ import optax
 from jaxtyping import Array, PyTree
 
 from .. import tree
+from ..minibatch.frame import Frame, pack
 from ..minibatch.step import OptimizerState, advance, begin
 from ..problem import Point
-from ..sets import as_set
+from ..sets import AbstractSet, as_set
 
 _USAGE = "opt.update(grads, state, (x, y), value_fn=lambda params: L(*params, batch))"
 
@@ -67,7 +68,10 @@ def optimizer(
         return Point(as_set(X, point.x, "X"), as_set(Y, point.y, "Y")), point, fixed
 
     def init(params: PyTree) -> OptimizerState:
-        return begin(*pose(params)[:2])
+        sets, point, _ = pose(params)
+        dtype = tree.dtype(point)
+        frames = Point(Frame.unit(sets.x, point.x, dtype), Frame.unit(sets.y, point.y, dtype))
+        return begin(frames, _pack(sets, point)[0])
 
     def update(
         grads: PyTree,
@@ -80,12 +84,13 @@ def optimizer(
         if params is None or not callable(value_fn):
             missing = "`params`" if params is None else "a function `value_fn`"
             raise ValueError(f"this optimiser needs {missing}: {_USAGE}")
-        sets, mean, fixed = pose(params)
+        sets, point, fixed = pose(params)
+        (mean, unpack), (given, _) = _pack(sets, point), _pack(sets, _gradient(grads, point))
         arrays = eqx.filter(_pair(params, "params"), eqx.is_inexact_array)
         keywords = _accepted(value_fn, extra_args)
 
         def function(point: Point) -> Array:
-            own = tree.map(lambda v, like: v.astype(like.dtype), point, arrays)
+            own = tree.map(lambda v, like: v.astype(like.dtype), unpack(point), arrays)
             value = value_fn(_like(params, eqx.combine(own, fixed)), **keywords)
             if not eqx.is_array_like(value) or jnp.shape(value) != ():
                 raise TypeError(f"`value_fn` must return a scalar, not {eqx.tree_pformat(value)}")
@@ -93,10 +98,28 @@ def optimizer(
 
         scale = step_scale(state.count) if callable(step_scale) else step_scale
         scale = jnp.clip(jnp.asarray(scale, tree.dtype(mean)), 0, 1)
-        target, state = advance(function, sets, state, mean, _gradient(grads, mean), scale)
-        return _like(params, tree.map(_difference, target, arrays)), state
+        sets = Point(*map(_Compiled, sets))
+        target, state = advance(function, sets, state, mean, given, scale)
+        return _like(params, tree.map(_difference, unpack(target), arrays)), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+class _Compiled(AbstractSet):
+    """A set whose maps are traced once a step and, outside `jit`, compiled once in all."""
+
+    space: AbstractSet
+
+    @eqx.filter_jit
+    def project(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.space.project(v, step)
+
+    @eqx.filter_jit
+    def confine(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.space.confine(v, step)
+
+    def admit(self, step: PyTree) -> PyTree:
+        return self.space.admit(step)
 
 
 def _pair(pair: PyTree, name: str) -> Point:
@@ -109,6 +132,11 @@ def _pair(pair: PyTree, name: str) -> Point:
         Point(*pair),
         is_leaf=lambda node: isinstance(node, eqx.Module),
     )
+
+
+def _pack(sets: Point, point: Point) -> tuple[Point, Callable[[Point], Point]]:
+    (x, unpack_x), (y, unpack_y) = map(pack, sets, point)
+    return Point(x, y), lambda z: Point(unpack_x(z.x), unpack_y(z.y))
 
 
 def _like(params: PyTree, pair: Point) -> PyTree:

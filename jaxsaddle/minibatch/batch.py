@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import tree
+from ..lagrangian.problem import CLEAR_OF_ROUNDING
 from ..problem import Point, Response, Trial
-
-CLEAR_OF_ROUNDING = 100
 
 
 class Batch:

@@ -5,11 +5,13 @@ directions of the frame. The shape is right when the gradient answers equally in
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -20,6 +22,19 @@ from ..sets.base import divide, matmul
 
 # The most entries of a player, or of a side of a matrix, whose correlations are undone.
 FULL_UP_TO = 128
+# Up to this size an unconstrained player is trained as one vector, which compiles much faster.
+# A larger one keeps its arrays, and with them their sharding.
+PACK_UP_TO = 2**20
+
+
+def is_packed(space: AbstractSet, v: PyTree) -> bool:
+    many = len(jax.tree.leaves(v)) > 1
+    return isinstance(space, Free) and many and 0 < tree.size(v) <= PACK_UP_TO
+
+
+def pack(space: AbstractSet, v: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """A player in the form that its frame takes, and the way back."""
+    return ravel_pytree(v) if is_packed(space, v) else (v, lambda same: same)
 
 
 class Scale(eqx.Module):
@@ -85,20 +100,19 @@ class Frame(AbstractMatrixStep):
 
     factors: tuple[tuple[Scale | Mix, ...], ...]
     answered: Array  # the summed mean squares of the answers seen in this epoch
-    joined: bool = eqx.field(static=True)
+    shapes: tuple | None = eqx.field(static=True)  # into which a player of one array is cut
     free: bool = eqx.field(static=True)
 
     @staticmethod
     def unit(space: AbstractSet, like: PyTree, dtype: jnp.dtype) -> "Frame":
         """The frame of t = 1. Only an unconstrained player takes full factors."""
         free, n = isinstance(space, Free), tree.size(like)
-        joined = free and 1 < n <= FULL_UP_TO
 
         def side(shape: tuple[int, ...], axis: int) -> Scale | Mix:
             n = shape[axis]
             if 1 < n <= FULL_UP_TO:
-                identities = (jnp.eye(n, dtype=dtype) for _ in range(2))
-                return Mix(*identities, jnp.zeros((n, n), dtype), axis)  # type: ignore[call-arg]
+                root, inverse = jnp.eye(n, dtype=dtype), jnp.eye(n, dtype=dtype)
+                return Mix(root, inverse, jnp.zeros_like(root), axis)
             shape = (1, n) if axis else (n, 1)
             return Scale(jnp.ones(shape, dtype), jnp.zeros(shape, dtype))
 
@@ -107,15 +121,22 @@ class Frame(AbstractMatrixStep):
                 return side(v.shape, 0), side(v.shape, 1)
             return (Scale(jnp.ones_like(v), jnp.zeros_like(v)),)
 
-        parts = [(side((n,), 0),)] if joined else map(factors, jax.tree.leaves(like))
-        return Frame(tuple(parts), jnp.zeros((), dtype), joined, free)
+        leaves, zero = jax.tree.leaves(like), jnp.zeros((), dtype)
+        if free and 1 < n <= FULL_UP_TO:
+            return Frame(((side((n,), 0),),), zero, ((n,),), free)
+        shapes = tuple(v.shape for v in leaves) if is_packed(space, like) else None
+        return Frame(tuple(map(factors, leaves)), zero, shapes, free)
 
     def _arrays(self, v: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
-        if self.joined:
-            flat, unravel = ravel_pytree(v)
-            return [flat], lambda arrays: unravel(arrays[0])
-        leaves, structure = jax.tree.flatten(v)
-        return leaves, structure.unflatten
+        if self.shapes is None:
+            leaves, structure = jax.tree.flatten(v)
+            return leaves, structure.unflatten
+        flat, unravel = ravel_pytree(v)
+        pieces = jnp.split(
+            flat, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], 0, int)
+        )
+        arrays = list(map(jnp.reshape, pieces, self.shapes))
+        return arrays, lambda arrays: unravel(ravel_pytree(arrays)[0])
 
     def _through(self, act: Callable[[Array, Scale | Mix], Array], v: PyTree) -> PyTree:
         arrays, restore = self._arrays(v)
@@ -148,7 +169,7 @@ class Frame(AbstractMatrixStep):
         return tree.dot(reading, reading)
 
     def _with(self, factors: list, answered: Array) -> "Frame":
-        return Frame(tuple(map(tuple, factors)), answered, self.joined, self.free)
+        return Frame(tuple(map(tuple, factors)), answered, self.shapes, self.free)
 
     def scaled(self, factor: Array) -> "Frame":
         """The frame of factor·t."""

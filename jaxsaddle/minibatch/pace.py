@@ -2,11 +2,11 @@
 
 With lengths measured in the player's frame, an epoch ends by dividing its metric by
 
-    own curvature + answer / motion + NOISE · steps^POWER · force / distance
+    own curvature + answer / motion + NOISE · steps^POWER · jitter / distance
 
 The second term is the solver's rule, the usual motion over the change that it causes in the
-gradient. The third keeps the random walk of all steps within the distance travelled. It fades
-with the force, so without noise the steps stay long. No term depends on the scale of L.
+gradient. The third keeps the random walk of all steps within the distance travelled. Without
+noise it fades, and the steps stay long. No term depends on the scale of L.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from .frame import Frame
 FIRST_MOVE = 0.01
 # The weight of the noise for x and for y. Under a POWER of 1/2 the bias of long steps would fade
 # no faster than the noise of the mean.
-NOISE_X, NOISE_Y, POWER = 0.5, 0.15, 0.75
+NOISE_X, NOISE_Y, POWER = 0.5, 0.7, 0.75
 # The most that a metric may grow at the end of an epoch.
 GROWTH = 4.0
 # A player at rest counts as having this part of the other's motion, and of its distance.
@@ -38,6 +38,7 @@ class Sums(NamedTuple):
 
     force: Array  # the projected gradient at the iterate
     force_at_mean: Array
+    jitter: Array  # the change of the latter from one batch to the next, over √2
     bend: Array  # the player's own curvature along the force, times the force squared
     motion: Array  # from the mean to the iterate
     answer: Array  # the change of the gradient from the mean to the iterate
@@ -69,5 +70,5 @@ def next_factors(
     motion = jnp.maximum(usual.motion, LEAST_MOTION**2 * usual.motion.max())
     stiffness = divide(usual.bend, usual.force) + jnp.sqrt(divide(usual.answer, motion))
     weights = jnp.array([NOISE_X, NOISE_Y], steps.dtype)
-    limit = stiffness + weights * steps**POWER * jnp.sqrt(divide(usual.force, distance))
+    limit = stiffness + weights * steps**POWER * jnp.sqrt(divide(usual.jitter, distance))
     return jnp.where(limit > 0, jnp.minimum(1 / limit, GROWTH * alpha), alpha)

@@ -1,8 +1,9 @@
 """One step on one batch: the solver's cut at a hidden iterate, and the mean that follows it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,16 @@ from jaxtyping import Array, PyTree
 
 from .. import tree
 from ..lagrangian.probes import noise
-from ..method.adaptive import adapt_alpha
+from ..method.adaptive import GAMMA, adapt_alpha
 from ..method.cut import alternating_cut, update
 from ..metric import Metric, confine, proximal_step
-from ..problem import Point
+from ..problem import AbstractProblem, Point
 from ..sets.base import divide
 from . import pace
 from .batch import Batch
 from .frame import Frame
 from .pace import Sums, measure
 
-GAMMA = 1.5
 # Step k has the weight k^RECENCY in the mean.
 RECENCY = 1.5
 # An epoch takes this many steps, or this part of all steps so far if that is more.
@@ -50,11 +50,12 @@ class OptimizerState(NamedTuple):
     alpha: Array
     frames: Point
     start: Point
+    last: Point  # the projected gradient at the mean on the last batch
     sums: Sums
     age: Array  # of the epoch, in steps
 
 
-def begin(sets: Point, start: Point) -> OptimizerState:
+def begin(frames: Point, start: Point) -> OptimizerState:
     """The state at `start`. No two leaves share a buffer, so that `jit` can be given them."""
     dtype = tree.dtype(start)
     count, evaluations, skipped, age = (jnp.zeros((), jnp.int32) for _ in range(4))
@@ -65,8 +66,9 @@ def begin(sets: Point, start: Point) -> OptimizerState:
         offset=tree.full_like(start, 0),
         weight=jnp.zeros((), dtype),
         alpha=jnp.ones((), dtype),
-        frames=Point(Frame.unit(sets.x, start.x, dtype), Frame.unit(sets.y, start.y, dtype)),
+        frames=frames,
         start=tree.map(jnp.copy, start),
+        last=tree.full_like(start, 0),
         sums=Sums(*(jnp.zeros(2, dtype) for _ in Sums._fields)),
         age=age,
     )
@@ -83,6 +85,7 @@ def advance(
     """The next mean and state. `given` is what the caller passes as the gradient at `mean`."""
     value, own = jax.value_and_grad(function)(mean)
     batch = Batch(function, sets, tilt=tree.sub(given, own))
+    problem = cast(AbstractProblem, batch)
     # Until a step has been taken the metric has no scale, and the gradient must give it one.
     first = jnp.where(state.weight > 0, 1, pace.first_factors(mean, given))
     frames = Point(*map(Frame.scaled, state.frames, first))
@@ -92,15 +95,17 @@ def advance(
         return Point(*map(confine, sets, point, metric))
 
     point = confined(tree.add(mean, state.offset))
-    cut, perturbed, _, calls = alternating_cut(batch, point, None, metric, alpha, None)
+    cut, perturbed, _, calls = alternating_cut(problem, point, None, metric, alpha, None)
     tau = scale * cut.step_size(GAMMA)
-    moved, shift = update(batch, point, tau, cut, metric), tree.sub(perturbed, point)
+    moved, shift = update(problem, point, tau, cut, metric), tree.sub(perturbed, point)
 
     pull = Point(tree.scale(-1, given.x), given.y)
-    at_mean = [proximal_step(*one, alpha)[1] for one in zip(sets, mean, pull, metric, strict=True)]
+    players = zip(sets, mean, pull, metric, strict=True)
+    at_mean = Point(*(proximal_step(*player, alpha)[1] for player in players))
     seen = Sums(
         force=measure(Frame.length, frames, shift) / alpha**2,
-        force_at_mean=measure(Frame.strength, frames, Point(*at_mean)),
+        force_at_mean=measure(Frame.strength, frames, at_mean),
+        jitter=measure(Frame.strength, frames, tree.sub(at_mean, state.last)) / 2,
         bend=2 * jnp.stack(batch.bend) / alpha**2,
         motion=measure(Frame.length, frames, tree.sub(Point(point.x, perturbed.y), mean)),
         answer=measure(Frame.strength, frames, tree.sub(batch.gradient, given)),
@@ -133,6 +138,7 @@ def advance(
         weight=weight,
         alpha=jnp.where(cut.norm == 0, alpha, jnp.minimum(adapt_alpha(alpha, cut), 1)),
         frames=_rarely(probing, probe, frames),
+        last=tree.zero_nonfinite(at_mean),
         sums=tree.where(finite, tree.add(state.sums, seen), state.sums),
         age=state.age + 1,
     )
@@ -151,11 +157,14 @@ def advance(
 
 def _rarely(due: Array, work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """A `cond` that under `vmap` still skips the work unless it is due for some member."""
+    if not isinstance(due, jax.core.Tracer):  # Outside `jit` a `cond` would compile at each step.
+        return work() if due else otherwise
     return jax.lax.cond(
         eqxi.unvmap_any(due), lambda: tree.where(due, work(), otherwise), lambda: otherwise
     )
 
 
+@eqx.filter_jit
 def _review(sets: Point, state: OptimizerState, mean: Point, steps: Array) -> OptimizerState:
     """End an epoch: renew the metric, and let the better of the iterate and the mean lead."""
     usual = tree.scale(1 / state.age.astype(steps.dtype), state.sums)
