@@ -3,7 +3,8 @@
     python -m benchmarks.table1 [--only NAME ...] [--unscaled-steps N]
 
 `Classic` runs as in the paper: α = 1, cones from the active bounds, a projected zero start, and
-a stop at E ≤ 1e-6·|objective|. The paper gives neither γ nor a scaling.
+a stop at E ≤ 1e-6·|objective|. The paper gives neither γ nor a scaling. Unscaled, γ is 1.8 and
+the steps are limited to the paper's count; with magnitude scaling γ is 1.
 """
 
 import argparse
@@ -49,16 +50,13 @@ PAPER = {
 UNSCALED, MAGNITUDE = "Classic, unscaled", "Classic, magnitude scaling"
 DEFAULT, SAME_STEPS = "default, tol 1e-6", "default, the paper's iterations at most"
 METHODS = UNSCALED, MAGNITUDE, DEFAULT, SAME_STEPS
-UNSCALED_STEPS = 10_000
 
 
-def options(method, name, unscaled_steps=UNSCALED_STEPS):
+def options(method, name, unscaled_steps=None):
     """The arguments of `program.solve` for one of `METHODS`."""
-    step = js.GradientStep(1.0)
+    step, limit = js.GradientStep(1.0), unscaled_steps or PAPER[name].iterations
     return {
-        UNSCALED: dict(
-            solver=js.Classic(step, 1.8, stop="gap"), tol=1e-6, max_steps=unscaled_steps
-        ),
+        UNSCALED: dict(solver=js.Classic(step, 1.8, stop="gap"), tol=1e-6, max_steps=limit),
         MAGNITUDE: dict(solver=js.Classic(step, scaling="magnitude", stop="gap"), tol=1e-6),
         DEFAULT: dict(tol=1e-6),
         SAME_STEPS: dict(max_steps=PAPER[name].iterations),
@@ -70,7 +68,7 @@ def optimum(folder, name):
         return next(float(row["optimum"]) for row in csv.DictReader(file) if row["name"] == name)
 
 
-def measure(folder, name, methods=METHODS, unscaled_steps=UNSCALED_STEPS):
+def measure(folder, name, methods=METHODS, unscaled_steps=None):
     """Yield the paper's row for one problem, then a row for each method. Compiling is left out."""
     program, best = js.read_mps(folder / "netlib" / f"{name}.mps.gz"), optimum(folder, name)
     yield PAPER[name]
@@ -115,7 +113,7 @@ def print_summary(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=PAPER, default=list(PAPER))
-    parser.add_argument("--unscaled-steps", type=int, default=UNSCALED_STEPS)
+    parser.add_argument("--unscaled-steps", type=int, help="default: the paper's iterations")
     given, folder = parser.parse_args(), data_folder()
     jax.config.update("jax_enable_x64", True)
     rows = (

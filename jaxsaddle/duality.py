@@ -54,7 +54,7 @@ def duality_gap(
 @eqx.filter_jit
 def _duality_gap(problem: Lagrangian, point: Point, max_steps: Array) -> Array:
     players = Players.at(problem, point, Metric(*tree.full_like(point, 1)))
-    return sum(_regret(player, max_steps) for player in players if tree.size(player.point))
+    return tree.total([_regret(player, max_steps) for player in players if tree.size(player.point)])
 
 
 def _regret(player: Player, max_steps: Array) -> Array:

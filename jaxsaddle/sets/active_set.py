@@ -35,16 +35,19 @@ def project_polyhedron(v: Array, step: Array, C: Array, low: Array, high: Array)
 
     # Newton's method on the active rows, with the matrix frozen: each round refines the point and
     # makes one more order of derivatives exact.
-    u, multipliers, inverse = found.u, found.multipliers, found.inverse
+    inverse = found.inverse
     target = jnp.where(found.side > 0, high, jnp.where(found.side < 0, low, 0))
     frozen = jax.lax.stop_gradient(C * root)
-    for _ in range(3):
+
+    def refine(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, multipliers = pair
         pull = (v - u) / root - root * matmul(multipliers, C)
         along = matmul(inverse, pull)
         u = u + root * (pull - matmul(along, frozen))
         across = matmul(target - matmul(C, u), inverse)
-        u = u + root * across
-        multipliers = multipliers + along - matmul(inverse, across)
+        return u + root * across, multipliers + along - matmul(inverse, across)
+
+    u, _ = jax.lax.fori_loop(0, 3, refine, (found.u, found.multipliers))
     violation, noise = _violation(u, v, root, C, low, high)
     feasible = jnp.all(violation <= noise * rounding(v) ** -0.25) & jnp.all(low <= high)
     return nan_unless(feasible & (found.entering < 0), u)

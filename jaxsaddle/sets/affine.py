@@ -85,9 +85,8 @@ class Affine(AbstractVectorSet):
         rows, target = matmul(mixing, self.A), matmul(mixing, b)
         pushes = rows * (step / jax.lax.stop_gradient(step.max()))
         factor = cho_factor(matmul(pushes, rows.T) + jnp.diag(~mixing.any(1)).astype(v.dtype))
-        for _ in range(3):  # iterative refinement
-            v = v - matmul(cho_solve(factor, matmul(rows, v) - target), pushes)
-        return v
+        refine = lambda _, u: u - matmul(cho_solve(factor, matmul(rows, u) - target), pushes)
+        return jax.lax.fori_loop(0, 3, refine, v)
 
     def _project(self, v: Array, step: Array) -> Array:
         u = self._onto(v, step, self.b)

@@ -14,10 +14,8 @@ from .terms import AbstractTerm
 
 def _log_omega(z: Array) -> Array:
     """The s with s + exp(s) = z, by Newton's method."""
-    s = jnp.where(z < 1, jnp.minimum(z, 0), jnp.log(jnp.maximum(z, 1)))
-    for _ in range(5):
-        s = s - (s + jnp.exp(s) - z) / (1 + jnp.exp(s))
-    return s
+    start = jnp.where(z < 1, jnp.minimum(z, 0), jnp.log(jnp.maximum(z, 1)))
+    return jax.lax.fori_loop(0, 5, lambda _, s: s - (s + jnp.exp(s) - z) / (1 + jnp.exp(s)), start)
 
 
 def _log_prox(v: Array, step: Array, weight: Array, level: Array) -> Array:

@@ -19,7 +19,9 @@ def L(x, y):
     return x @ P @ x / 2 + c @ x + y @ A @ x
 
 
-@eqx.filter_jit
+@eqx.filter_jit(
+    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+)
 def _step(solver, problem, start):
     iterate, move = solver.step(problem, solver.init(problem, start))
     return jnp.concatenate(iterate.point), move.gap

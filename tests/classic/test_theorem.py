@@ -49,7 +49,11 @@ PERTURBATIONS = {
 }
 
 
-@partial(jax.jit, static_argnums=3, compiler_options={"xla_backend_optimization_level": 0})
+@partial(
+    jax.jit,
+    static_argnums=3,
+    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+)
 def run(problem, start, arrays, rest):
     solver = eqx.combine(arrays, rest)
     state = solver.init(problem, start)

@@ -77,7 +77,7 @@ class _Search(NamedTuple):
     lowest: Array  # the objective at `best`, less that at the player's point
     gain: Array
     error: Array  # the relative residual
-    count: Array
+    steps: Array
 
 
 def minimize(
@@ -93,7 +93,7 @@ def minimize(
     length = lambda g: jnp.sqrt(tree.dot(g, tree.mul(g, player.step)))
     # After a failure the solves form one long run, so each can be short.
     budget = jnp.where(warm.failed, -(-max_steps // 4), max_steps)
-    is_rough = lambda count: warm.failed | (count >= max_steps // 2)
+    is_rough = lambda steps: warm.failed | (steps >= max_steps // 2)
 
     def rise(at: Iterate) -> Array:
         """The objective less its value at the centre, kept within what convexity allows."""
@@ -104,16 +104,16 @@ def minimize(
         return jnp.clip(at.loss - player.loss, *bounds) + rho * distance + term
 
     def step(s: _Search) -> _Search:
-        at, residual = descend(player, geometry, rho, s.at, is_rough(s.count) * FORGIVEN * s.gain)
+        at, residual = descend(player, geometry, rho, s.at, is_rough(s.steps) * FORGIVEN * s.gain)
         change = length(tree.sub(at.gradient, player.gradient))
         error = length(residual) / (rho * length(geometry.slope(at.point, centre)) + change)
         error = jnp.where(length(residual) == 0, 0, jnp.nan_to_num(error, nan=jnp.inf))
         height = rise(at)
         best, lowest = tree.where(height < s.lowest, (at.point, height), (s.best, s.lowest))
-        return _Search(at, best, lowest, s.gain, error, s.count + 1)
+        return _Search(at, best, lowest, s.gain, error, s.steps + 1)
 
     def unfinished(s: _Search) -> Array:
-        return (s.count < budget) & (s.error > jnp.where(is_rough(s.count), ROUGH_TOL, tol))
+        return (s.steps < budget) & (s.error > jnp.where(is_rough(s.steps), ROUGH_TOL, tol))
 
     at = Iterate(warm.point, *player.evaluate(warm.point), warm.curvature)
     # Before any gain has been seen, take what the first step promises.
@@ -135,4 +135,4 @@ def minimize(
         jnp.maximum(gain, jnp.finfo(gain.dtype).tiny ** 0.75),
         failed,
     )
-    return tree.where(failed & ~drowned, end.best, end.at.point), warm, end.count + 1
+    return tree.where(failed & ~drowned, end.best, end.at.point), warm, end.steps + 1
