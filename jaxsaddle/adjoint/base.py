@@ -28,4 +28,6 @@ class AbstractAdjoint(eqx.Module):
 
 def constant(values: PyTree) -> PyTree:
     """`values`, which may have leaves that are not arrays, without derivatives."""
-    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if eqx.is_inexact_array(v) else v, values)
+    return jax.tree.map(
+        lambda v: jax.lax.stop_gradient(v) if eqx.is_inexact_array(v) else v, values
+    )

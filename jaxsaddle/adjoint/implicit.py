@@ -1,10 +1,12 @@
 """Derivatives from the optimality conditions, whatever steps led to the answer."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -14,24 +16,59 @@ from ..problem import AbstractProblem, Point
 from ..solution import Solution
 from ..status import Status
 from .base import AbstractAdjoint, constant
+from .batching import LARGE, member_by_member
 from .failure import guarded
 from .krylov import least_squares
 from .sensitivity import point_change, value_change
 
 
 class ImplicitAdjoint(AbstractAdjoint):
+    """The default: differentiate the conditions z = Π(z ∓ t·∇L(z)) that the answer meets.
+
+    The point takes one matrix-free linear solve, by least squares if the problem is degenerate,
+    and `value` takes none. Memory does not grow with the steps. If the solve or the linear solve
+    fails, the derivative is NaN.
+
+    Args:
+        tol: the relative residual of the linear solve; by default a hundredth of the solve's
+            `tol`, and 1e-5 at most.
+        max_steps: the most Hessian products that the linear solve may take.
+
+    >>> import jaxsaddle as js
+    >>> def root(a):
+    ...     L = lambda x, y: x**2 / 2 + y * (a - 2 * x)
+    ...     return js.solve(L, 0.0, 0.0, adjoint=js.ImplicitAdjoint(tol=1e-6)).x
+    >>> round(float(jax.grad(root)(3.0)), 3)
+    0.5
+    """
+
     tol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    # Whether a `vmap` may yet meet the solve, with members that may be large.
+    batchable: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, tol: float | None = None, max_steps: int = 100_000):
         self.tol = None if tol is None else float(options.tolerance(tol, jnp.dtype("float64")))
         self.max_steps = int(options.step_count(max_steps, "max_steps"))
+        self.batchable = False
+
+    def bind(self, task: loop.Task) -> "ImplicitAdjoint":
+        traced = [v for v in jax.tree.leaves(task) if isinstance(v, jax.core.Tracer)]
+        if tree.size(traced) <= LARGE:
+            return self
+        bound = copy.copy(self)
+        object.__setattr__(bound, "batchable", True)
+        return bound
 
     def solve(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> Solution:
-        fixed = constant(task)
-        state = loop.iterate(fixed, loop.begin(fixed, constant(start), history), watch=watch)
+        fixed, start = constant((task, start))
+
+        def iterate() -> loop.State:
+            return loop.iterate(fixed, loop.begin(fixed, start, history), watch=watch)
+
+        state = member_by_member(iterate) if self.batchable and watch is None else iterate()
         success = state.status == Status.converged.value
         found = _Found(state.best, success, state.solver.metric, fixed.tol, self)
         point = _point(task.problem, found)
@@ -48,24 +85,36 @@ class _Found(NamedTuple):
     tol: Array
     adjoint: ImplicitAdjoint
 
-    @property
-    def step(self) -> Point:
-        """The diagonal t. A block with a matrix step is unconstrained, so any t does for it."""
-        return Point(
-            *(
-                tree.full_like(v, 1) if isinstance(t, AbstractMatrixStep) else t
-                for v, t in zip(self.point, self.metric, strict=True)
-            )
-        )
-
-    def precondition(self, v: Point) -> Point:
-        return Point(*map(apply, self.metric, v))
+    def step(self, problem: AbstractProblem) -> Point:
+        """The diagonal t, which weighs a coordinate against its gradient to tell if it is held."""
+        point, full = self.point, [isinstance(t, AbstractMatrixStep) for t in self.metric]
+        if problem.quadratic and any(full):
+            return _balanced_step(constant(problem), point)
+        # A block with a matrix step is unconstrained, so any t does for it.
+        blocks = zip(point, self.metric, full, strict=True)
+        return Point(*(tree.full_like(v, 1) if is_full else t for v, t, is_full in blocks))
 
     def solve(self, K: Callable, b: Point) -> Point:
+        """The learned metric mends the scaling of K as it mended that of the solve."""
         tol = jnp.minimum(self.tol / 100, 1e-5) if self.adjoint.tol is None else self.adjoint.tol
         tol = jnp.maximum(tol, 8 * jnp.finfo(self.tol.dtype).eps)
         max_steps = jnp.where(self.success, jnp.int32(self.adjoint.max_steps), 0)
-        return least_squares(K, self.precondition, b, tol, max_steps)
+
+        def iterate() -> Point:
+            return least_squares(K, lambda v: Point(*map(apply, self.metric, v)), b, tol, max_steps)
+
+        return member_by_member(iterate) if self.adjoint.batchable else iterate()
+
+
+def _balanced_step(problem: AbstractProblem, point: Point) -> Point:
+    """Steps from the sizes of x and y in the problem's units.
+
+    A factored metric has so large a ty that a row's residual could outweigh its multiplier.
+    """
+    units = problem.units
+    sizes = tree.div(tree.add(tree.absolute(point), problem.first_motion(point)), units)
+    ratio, squares = tree.mean(sizes.y) / tree.mean(sizes.x), tree.mul(units, units)
+    return Point(tree.full_like(point.x, 1), tree.scale(ratio, squares.y))
 
 
 @eqx.filter_custom_jvp
@@ -79,7 +128,7 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     point = _point(problem, found)  # A higher derivative comes back to this rule.
 
     def derivative(change: PyTree) -> Point:
-        return point_change(problem, change, point, found.step, found.solve)
+        return point_change(problem, change, point, found.step(problem), found.solve)
 
     return point, guarded(derivative, change, found.success)
 
@@ -94,6 +143,6 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (problem, point, found), (change, _, _) = primals, tangents
 
     def derivative(change: PyTree) -> Array:
-        return value_change(problem, change, point, found.step)
+        return value_change(problem, change, point, found.step(problem))
 
     return _value(problem, point, found), guarded(derivative, change, found.success)

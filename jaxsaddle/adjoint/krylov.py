@@ -72,6 +72,11 @@ def _step(K: Linear, T: Linear, state: _Round) -> _Round:
 
 
 def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array) -> PyTree:
+    """The shortest x that minimises ‖b − Kx‖, in the norms of the preconditioner T ≻ 0.
+
+    The recurrence starts again from the true residual until that is within `tol` of b, or lies
+    in the null space of K. If `max_steps` products do not get there, x is NaN.
+    """
     eps = jnp.finfo(tree.dtype(b)).eps
     unit = tree.largest(b)
     b = tree.scale(_inverse(unit), b)
@@ -88,14 +93,17 @@ def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array)
         size = jnp.where(steps == 0, left, size)
 
         def unfinished(state: _Round) -> Array:
+            # A round ends before rounding in the null space outweighs what is left to solve.
             growth = jnp.abs(state.new.growth)
             clean = (eps * growth * state.norm * state.left < state.slope) & (state.beta > 0)
             going = ~is_solved(state, size) & ((state.count < 3) | clean)
             return going & (steps + state.count < max_steps)
 
         first, nothing = _Direction(zeros, r, zero), _Direction(zeros, zeros, zero)
-        state = _Round(zeros, r, Tr, zeros, Tr, first, nothing, zero, left, zero + jnp.inf, norm, jnp.int32(0))
+        scalars = zero, left, zero + jnp.inf, norm, jnp.int32(0)
+        state = _Round(zeros, r, Tr, zeros, Tr, first, nothing, *scalars)
         state = jax.lax.while_loop(unfinished, lambda state: _step(K, T, state), state)
+        # Only a verdict on the true residual counts: one reached before the round moved.
         solved = is_solved(state, size) & (state.count <= 2)
         x, r = tree.add(x, state.d), tree.sub(r, K(state.d))
         steps = jnp.where(jnp.isfinite(left), steps + state.count + 1, max_steps)

@@ -49,11 +49,26 @@ def _steady(state: SolverState) -> SolverState:
 
 
 class UnrolledAdjoint(AbstractAdjoint):
-    budget: int = eqx.field(static=True, default=0)
+    """Differentiate the steps that were taken, whether or not they reached the answer.
+
+    `max_steps` is the budget; with `tol=0` all of it is used. The metric and the decisions to
+    restart count as constants. Checkpoints keep memory logarithmic in the budget.
+
+    >>> import jaxsaddle as js
+    >>> def root(a):
+    ...     L = lambda x, y: x**2 / 2 + y * (a - 2 * x)
+    ...     return js.solve(L, 0.0, 0.0, max_steps=200, adjoint=js.UnrolledAdjoint()).x
+    >>> round(float(jax.jacfwd(root)(3.0)), 3)
+    0.5
+    """
+
+    budget: int = eqx.field(static=True, default=0, repr=False)  # `bind` sets it
 
     def bind(self, task: loop.Task) -> "UnrolledAdjoint":
         if isinstance(task.max_steps, jax.core.Tracer):
             raise TypeError("`UnrolledAdjoint` needs a `max_steps` that is not traced")
+        if self.budget:
+            raise TypeError("`UnrolledAdjoint` takes its budget from the solve's `max_steps`")
         return UnrolledAdjoint(int(task.max_steps))
 
     def solve(
