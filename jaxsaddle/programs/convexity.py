@@ -6,6 +6,7 @@ import scipy.sparse.linalg
 
 from ..sets.parameters import known
 from .matrix import Matrix, SparseMatrix, entries
+from .sharded import ShardedMatrix
 
 # Relative to the diagonal. Files with six digits leave faults of about a tenth of this.
 PLAINLY = 1e-4
@@ -33,6 +34,8 @@ def _has_negative_eigenvalue(unit: scipy.sparse.csr_array) -> bool:
 
 def require_convex(Q: Matrix, maximize: bool) -> None:
     """Raise `ValueError` unless the objective is convex, or concave if it is maximised."""
+    if isinstance(Q, ShardedMatrix):  # The solve looks for negative curvature itself.
+        return
     if not known(entries(Q)) or (isinstance(Q, SparseMatrix) and Q.pattern is None):
         return
     given = Q.to_scipy() if isinstance(Q, SparseMatrix) else np.asarray(Q, float)

@@ -12,6 +12,7 @@ from .. import tree
 from ..problem import Point
 from ..sets import Box
 from ..sets.parameters import INFINITY
+from ..sharding import automatic
 from .form import Form
 from .matrix import Matrix, entries
 from .operators import operator, symmetric_part
@@ -62,6 +63,7 @@ def is_valid(data: Data) -> Array:
     return valid
 
 
+@automatic
 def pose(
     data: Data, x0: Array | None, y0: Array | None, dtype: np.dtype
 ) -> tuple[ProgramProblem, Point]:

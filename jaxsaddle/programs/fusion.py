@@ -19,6 +19,8 @@ from jaxtyping import PyTree
 from .. import run
 from ..loop import Task
 from ..method.adaptive import Adaptive
+from ..method.classic import Classic
+from ..method.perturbations import GradientStep
 from ..problem import Point
 from .kernel import fusing
 from .problem import ProgramProblem
@@ -82,7 +84,9 @@ def jit(function: Callable) -> Callable:
 
 def run_task(task: Task, start: Point, **options: Any) -> Any:
     """`run.run_task`, by way of `jit` above if the steps are those known to fit in a kernel."""
-    usual = type(task.solver) is Adaptive and type(task.problem) is ProgramProblem
+    solver = task.solver
+    classic = type(solver) is Classic and type(solver.perturbation) is GradientStep
+    usual = (classic or type(solver) is Adaptive) and type(task.problem) is ProgramProblem
     if usual and not options.get("history") and options.get("adjoint") is None:
         options["jit"] = jit
     return run.run_task(task, start, **options)

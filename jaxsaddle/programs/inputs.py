@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..sets.parameters import INFINITY, known, require
 from .matrix import Matrix, SparseMatrix, entries
+from .sharded import ShardedMatrix, ShardedSparse, spread
 
 
 def array(value: Any, name: str) -> Array:
@@ -40,6 +41,8 @@ def common_dtype(values: Iterable[Any]) -> np.dtype:
 
 
 def cast(value: Any, dtype: np.dtype) -> Any:
+    if isinstance(value, ShardedMatrix):
+        return value if value.dtype == dtype else value.with_values(value.values.astype(dtype))
     if isinstance(value, SparseMatrix):
         return value.with_values(cast(value.values, dtype))
     if isinstance(value, jax.Array) and jax.dtypes.canonicalize_dtype(dtype) != dtype:
@@ -87,7 +90,7 @@ def interval(lower: Any, upper: Any, prefix: str, size: int, each: str) -> tuple
 
 def matrix(value: Any, name: str, columns: int, like: Matrix | None = None) -> Matrix:
     """A dense or sparse matrix with as many `columns` as there are variables."""
-    result = _sparse(value, name, like)
+    result: Any = value if isinstance(value, ShardedMatrix) else _sparse(value, name, like)
     if result is None:
         result = array([] if value is None else value, name)
         if result.size == 0 and result.ndim == 1:
@@ -120,11 +123,16 @@ def _sparse(value: Any, name: str, like: Matrix | None) -> SparseMatrix | None:
     with jax.ensure_compile_time_eval():
         indices = value.indices if isinstance(value, jax_sparse.BCOO) else value.to_bcoo().indices
     rows, columns = (np.asarray(indices) if known(indices) else indices).T
-    return SparseMatrix.from_entries(array(value.data, name), rows, columns, value.shape, like)
+    shape = value.shape[0], value.shape[1]
+    return SparseMatrix.from_entries(array(value.data, name), rows, columns, shape, like)
 
 
 def on_pattern(value: Any, name: str, old: Matrix) -> Matrix:
     """A matrix to stand in for `old`, with its layout if the pattern is the same."""
+    if isinstance(old, ShardedMatrix):
+        if isinstance(old, ShardedSparse) and np.ndim(value) == 1:
+            return old.refilled(array(value, name), name)
+        return spread(matrix(value, name, old.shape[1]), old.mesh)
     if isinstance(old, SparseMatrix) and not hasattr(value, "nnz") and not hasattr(value, "nse"):
         values = array(value, name)
         if values.ndim == 1:
@@ -132,9 +140,7 @@ def on_pattern(value: Any, name: str, old: Matrix) -> Matrix:
     return matrix(value, name, old.shape[1], old)
 
 
-def checked(
-    *, Q: Any = None, c: Any, A: Any, offset: Any, **bounds: Any
-) -> dict[str, Matrix | None]:
+def checked(*, Q: Any = None, c: Any, A: Any, offset: Any, **bounds: Any) -> dict[str, Any]:
     """The numbers of a program, in one dtype and with their full shapes."""
     dtype = common_dtype([Q, c, A, *(v for v in bounds.values() if getattr(v, "ndim", 0))])
     c, offset = vector(c, "c", None), array(offset, "offset")
@@ -155,14 +161,12 @@ def checked(
 def require_shapes(data: Any) -> None:
     """Catch leaves that were swapped or stacked after the program was built."""
     m, n = data.A.shape[-2:]
-    wanted = dict(c=(n,), lower=(n,), upper=(n,), row_lower=(m,), row_upper=(m,), offset=())
+    wanted: dict = dict(c=(n,), lower=(n,), upper=(n,), row_lower=(m,), row_upper=(m,), offset=())
     for name, shape in (wanted | {"A": (m, n), "Q": (n, n)}).items():
         leaf = getattr(data, name)
         if isinstance(leaf, SparseMatrix):
-            leaf, shape = (
-                leaf.values,
-                (leaf.nnz if leaf.pattern is None else leaf.pattern.rows.size,),
-            )
+            shape = (leaf.nnz if leaf.pattern is None else leaf.pattern.rows.size,)
+            leaf = leaf.values
         if leaf is not None and getattr(leaf, "shape", None) != shape:
             raise ValueError(
                 f"`{name}` must be an array of shape {shape}, not {np.shape(leaf)}. "

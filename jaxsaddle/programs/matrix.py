@@ -74,4 +74,4 @@ Matrix = SparseMatrix | Array
 
 def entries(matrix: Matrix) -> Array:
     """The stored numbers of a dense or sparse matrix."""
-    return matrix.values if isinstance(matrix, SparseMatrix) else matrix
+    return getattr(matrix, "values", matrix)  # type: ignore[arg-type]

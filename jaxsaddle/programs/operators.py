@@ -9,7 +9,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .kernel import fusing
 from .matrix import Matrix, SparseMatrix
@@ -33,6 +33,10 @@ class AbstractOperator(eqx.Module):
 
     def __abs__(self) -> Self:
         return self.map(jnp.abs)
+
+    def collect(self, results: PyTree) -> PyTree:
+        """`results`, whole on each of the devices that the matrix lies on."""
+        return results
 
 
 class Dense(AbstractOperator):
@@ -134,6 +138,8 @@ class Symmetric(AbstractOperator):
 
 def operator(matrix: Matrix) -> AbstractOperator:
     """The products with a program's matrix."""
+    if isinstance(matrix, AbstractOperator):
+        return matrix
     if not isinstance(matrix, SparseMatrix):
         return Dense(jnp.asarray(matrix))
     return Sparse(*_both_ways(matrix))
@@ -141,6 +147,8 @@ def operator(matrix: Matrix) -> AbstractOperator:
 
 def symmetric_part(matrix: Matrix) -> AbstractOperator:
     """The products with (M + Mᵀ)/2."""
+    if isinstance(matrix, AbstractOperator):
+        return matrix.symmetric_part()
     if not isinstance(matrix, SparseMatrix):
         return Dense(jnp.add(matrix, matrix.T) / 2)
     rows, columns = _both_ways(matrix.with_values(matrix.values / 2))

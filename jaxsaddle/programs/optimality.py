@@ -83,6 +83,21 @@ def errors(
     return Errors(rows.error(scales.primal, columns), columns.error(scales.dual, rows), gap)
 
 
+def rounding(form: Form, point: Point) -> Array:
+    """About how much error the rounding of the data and of the products can hide at `point`."""
+    (x, y), A = point, form.A.map(jnp.square)
+    rows = jnp.where((y != 0) | (form.Y.lower == form.Y.upper), A.times(x * x), 0)
+    columns = A.transposed_times(y * y)
+    if form.Q is not None:
+        columns += form.Q.map(jnp.square).times(x * x)
+    # A reduced cost errs only towards a side with no bound, and not while x rests on a bound.
+    open_sides = jnp.isinf(form.X.lower).astype(x.dtype) + jnp.isinf(form.X.upper)
+    columns = jnp.where((form.X.lower < x) & (x < form.X.upper), columns * open_sides / 2, 0)
+    primal, b = map(jnp.sqrt, sums(rows, jnp.where(rows > 0, form.b**2, 0)))
+    dual, c = map(jnp.sqrt, sums(columns, form.c**2))
+    return jnp.finfo(x.dtype).eps / 2 * jnp.maximum(primal / (1 + b), dual / (1 + c))
+
+
 def fixed_point_residual(form: Form, metric: Metric, point: Point, gradient: Point) -> Array:
     """The length, in the metric, of a projected gradient step from `point`."""
     xi, dx = proximal_step(form.X, point.x, -gradient.x, metric.tx)

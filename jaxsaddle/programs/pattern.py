@@ -46,7 +46,7 @@ class Pattern:
 class Slab(NamedTuple):
     """Entries in a (width, count) block. A padding slot has a `source` past the last entry."""
 
-    index: Array  # the column of each slot
+    index: Array  # type: ignore[assignment]  # the column of each slot
     source: Array  # its place among the matrix's values
 
 

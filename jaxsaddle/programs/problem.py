@@ -28,6 +28,8 @@ Image = tuple[Array, Array | None]
 LONGEST_HOLD = 16
 # A motion of fewer units in the last place than this is mostly rounding.
 ROUNDING = 1000
+# The steps after which an error that is no larger than its own rounding ends the solve.
+PATIENCE = 5000
 
 
 class Memory(NamedTuple):
@@ -74,13 +76,14 @@ class ProgramProblem(AbstractProblem):
     def of(form: Form, valid: Array) -> "ProgramProblem":
         fixed = jax.lax.stop_gradient(form)
         scales = equilibrate(fixed)
-        return ProgramProblem(form, scales, valid & ~rays.is_indefinite(fixed, scales.units.x))
+        valid &= ~rays.is_indefinite(fixed, scales.units.x)
+        return ProgramProblem(form=form, scales=scales, valid=valid)  # type: ignore[call-arg]
 
-    @property
+    @property  # type: ignore[misc]
     def X(self) -> Box:  # type: ignore[override]
         return self.form.X
 
-    @property
+    @property  # type: ignore[misc]
     def Y(self) -> Sides:  # type: ignore[override]
         return self.form.Y
 
@@ -88,9 +91,9 @@ class ProgramProblem(AbstractProblem):
     def units(self) -> Point:
         return self.scales.units
 
-    @property
+    @property  # type: ignore[misc]
     def costs(self) -> Costs:  # type: ignore[override]
-        return Costs(assess=1, examine=0, metric=1)
+        return Costs(assess=1, examine=int(self.form.c.dtype != jnp.float64), metric=1)
 
     def lagrangian(self, x: Array, y: Array) -> Array:
         return self.form.lagrangian(x, y)
@@ -152,6 +155,13 @@ class ProgramProblem(AbstractProblem):
         tol: Array,
     ) -> Verdict:
         error, seeking = reading.error, memory.seeking > 0
+        # In float32 an error can pass by the luck of rounding, so allow for what that may hide.
+        stalled = jnp.bool_(False)
+        if error.dtype != jnp.float64:
+            hidden = jnp.where(seeking, 0, optimality.rounding(self.form, point))
+            drowned = (error <= jnp.minimum(hidden, 0.1)) & (steps > PATIENCE)
+            stalled = (hidden > 0.9 * tol) & (tol > 0) & ((error <= tol) | drowned)
+            error = jnp.hypot(error, hidden)
         stuck = (steps > 0) & (error > tol) & (error > memory.least / 2)
         found = rays.search(self.form, self.scales.units, anchor, point, stuck)
         new_ray = found.unbounded & ~seeking
@@ -162,6 +172,7 @@ class ProgramProblem(AbstractProblem):
             (found.infeasible, Status.infeasible),
             ((error <= tol) & seeking, Status.unbounded),
             (error <= tol, Status.converged),
+            (stalled, Status.stalled),
         ]
         status = jnp.int32(Status.running)
         for holds, outcome in reversed(outcomes):
@@ -173,7 +184,7 @@ class ProgramProblem(AbstractProblem):
             seeking=memory.seeking + (seeking | new_ray),
             passes=memory.passes + found.passes,
         )
-        return Verdict(reading, status, memory)
+        return Verdict(reading._replace(error=error), status, memory)
 
     def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
         first = self.first_motion(point)
@@ -192,9 +203,10 @@ class ProgramProblem(AbstractProblem):
         sign, code = self.form.sign, solution.code
         fields.update(y=sign * solution.y, value=sign * solution.value)
         fields.update(evaluations=solution.evaluations + memory.passes)
-        return ProgramSolution(
+        solution = ProgramSolution(
             **fields,
             reduced_costs=sign * self.form.reduced_costs(solution.x, solution.y),
             primal_ray=jnp.where(code == Status.unbounded.value, memory.ray.x, 0),
             dual_ray=jnp.where(code == Status.infeasible.value, memory.ray.y, 0),
         )
+        return self.form.A.collect(solution)

@@ -5,6 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from ..adjoint import AbstractAdjoint
@@ -17,6 +18,7 @@ from . import factored, inputs, launch
 from .convexity import require_convex
 from .data import Data, sides, to_form
 from .matrix import Matrix
+from .sharded import spread
 from .solution import ProgramSolution
 
 _ADAPTIVE = Adaptive()
@@ -81,6 +83,19 @@ class AbstractProgram(eqx.Module):
             require_convex(new["Q"], self.maximize)
         where = lambda program: [getattr(program, name) for name in given]
         return eqx.tree_at(where, self, [new[name] for name in given])
+
+    def shard(self, mesh: Mesh) -> Self:
+        """The same program with an equal part of A and Q on each device of `mesh`.
+
+        Sizes need not divide. With several processes, each builds the program and makes this call.
+
+        >>> import jax, jaxsaddle as js
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+        >>> js.LinearProgram([1, 2], [[1, 1]], [1], [1]).shard(mesh).solve().x.round(6).tolist()
+        [1.0, 0.0]
+        """
+        matrices = lambda program: [m for m in (program.Q, program.A) if m is not None]
+        return eqx.tree_at(matrices, self, [spread(m, mesh) for m in matrices(self)])
 
     def _data(self) -> Data:
         """The numbers without the names, which must not cause a compilation."""

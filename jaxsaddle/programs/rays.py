@@ -93,7 +93,8 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
         summed = abs(form.Q).times(jnp.abs(d))
         faults.append((jnp.abs(Qd), summed, size.x))
         indefinite = jnp.sum(d * Qd) < INDEFINITE * jnp.sum(jnp.abs(d) * summed)
-    unbounded, *primal_hints = _judge(*sums(jnp.abs(form.c * d), -form.c * d), faults)
+    terms, total = sums(jnp.abs(form.c * d), -form.c * d)
+    unbounded, *primal_hints = _judge(terms, total, faults)
     near, promising = map(jnp.logical_or, dual_hints, primal_hints)
     return Finding(Point(d, y), unbounded, infeasible, near, promising, indefinite, jnp.int32(2))
 

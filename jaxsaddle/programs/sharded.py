@@ -110,7 +110,7 @@ class ShardedSparse(ShardedMatrix):
     def _local_times(self, v: Array, transposed: bool, size: int) -> Array:
         into, read = (self.columns, self.rows) if transposed else (self.rows, self.columns)
         terms = self.values * self._gather(v).at[read].get(mode="fill", fill_value=0)
-        return self._add_up(jax.ops.segment_sum(terms, into, size))
+        return self._add_up(jax.ops.segment_sum(terms, into, max(size, 1)))
 
     def refilled(self, values: Array, name: str) -> Self:
         """The same pattern with other entries, with or without the zeros at the end."""

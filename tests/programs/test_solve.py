@@ -175,7 +175,7 @@ def test_a_maximised_quadratic_program_with_no_rows():
 
 
 def test_a_batch_of_traced_quadratic_programs_in_float32():
-    """Least norm on x₀ + x₁ = 1 with no bounds; then an indefinite Q that has a stationary point."""
+    """Least norm on x₀ + x₁ = 1 with no bounds; then an indefinite Q with a stationary point."""
 
     def run(Q):
         A, c = jnp.ones((1, 2), jnp.float32), jnp.zeros(2, jnp.float32)
@@ -204,3 +204,12 @@ def test_stocfor2_in_fewer_steps_than_the_paper(data):
     assert sol.success and sol.steps < 2386
     assert sol.value == pytest.approx(-39024.4085379, rel=1e-7)
     assert recheck.optimality_error(read_model(path), sol.x, sol.y) <= 1.01e-8
+
+
+def test_float32_does_not_claim_a_residual_that_rounding_hides():
+    """With x₁ = 1e6, a change of the 1/3 in its last place moves the row by 0.03."""
+    A = np.float32([[1, -1 / 3]])
+    lp = js.LinearProgram(np.float32([1, 0]), A, 0, 0, lower=[0, 1e6], upper=[inf, 1e6])
+    sol = solve(lp, tol=1e-4, x0=[-A[0, 1] * np.float32(1e6), 1e6], y0=[1])
+    assert sol.status == js.Status.stalled and sol.residual > 1e-4
+    assert solve(lp.replace(lower=[0, 3], upper=[inf, 3]), tol=1e-4).success
