@@ -27,7 +27,7 @@ def _solve(
 
 
 def is_traced(*trees: object) -> bool:
-    leaves = [*jax.tree.leaves(trees), jax.lax.neg(1.0)]  # Under `jit` any result is traced.
+    leaves = [*jax.tree.leaves(trees), jax.device_put(0)]  # Under `jit` any result is traced.
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

@@ -49,18 +49,22 @@ def _suits(arrays: list) -> bool:
         return False
     if run.is_traced(arrays) or not jaxlib.version.__version__.startswith(TESTED_RELEASES):
         return False
-    spread = any(len(a.sharding.device_set) > 1 for a in arrays if isinstance(a, jax.Array))
+    spread = any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array))
     if spread or sum(a.size for a in arrays) <= MOST_NUMBERS:
         return not spread
     return (os.cpu_count() or 1) <= FEW_CORES and all(a.dtype != np.float32 for a in arrays)
 
 
 @functools.cache
-def jit(function: Callable) -> Callable:
-    """`eqx.filter_jit` for a function that returns arrays, in the faster way where that suits."""
+def jit(function: Callable, optimize: bool = True) -> Callable:
+    """`eqx.filter_jit` for a function that returns arrays, in the faster way where that suits.
+
+    Without `optimize` it compiles in a third of the time and runs several times as long.
+    """
+    options = _OPTIONS if optimize else _OPTIONS | {"xla_backend_optimization_level": 0}
     plain, refused = eqx.filter_jit(function), False
 
-    @functools.partial(jax.jit, static_argnums=(1, 2), compiler_options=_OPTIONS)
+    @functools.partial(jax.jit, static_argnums=(1, 2), compiler_options=options)
     def fused(arrays: list, others: tuple, structure: Any) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in others]

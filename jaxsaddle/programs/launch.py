@@ -13,8 +13,10 @@ from ..problem import Point
 from ..run import is_traced
 from . import factored, fusion, inputs
 from .data import Data, pose
+from .matrix import entries
 
-_pose = fusion.jit(pose)
+# Posing a program with fewer entries than this takes far less time than optimising that code.
+SMALL = 200_000
 
 
 def _start(value: Any, name: str, size: int, each: str) -> Array | None:
@@ -40,7 +42,8 @@ def prepare(
     """The task and its start, in the data's dtype as far as JAX now allows it."""
     dtype, (m, n) = jax.dtypes.canonicalize_dtype(_dtype(data)), data.A.shape
     x0, y0 = _start(x0, "x0", n, "variable"), _start(y0, "y0", m, "row")
-    problem, start = _pose(data, x0, y0, dtype)
+    size = m + n + sum(entries(matrix).size for matrix in (data.A, data.Q) if matrix is not None)
+    problem, start = fusion.jit(pose, size > SMALL)(data, x0, y0, dtype)
     return make_task(problem, solver, tol, max_steps, dtype), start
 
 
