@@ -35,7 +35,7 @@ class Data(NamedTuple):
 
 
 def _opened(bound: Array) -> Array:
-    return jnp.where(jnp.abs(bound) >= INFINITY, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
+    return jnp.where(bound >= INFINITY, jnp.inf, jnp.where(bound <= -INFINITY, -jnp.inf, bound))
 
 
 def sides(data: Data) -> tuple[Array, Sides]:
