@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from . import loop, monitor, options
 from .adjoint import AbstractAdjoint, ImplicitAdjoint
 from .problem import Point
+from .sets.parameters import known
 from .sharding import automatic
 from .solution import Solution
 from .status import Status
@@ -47,6 +48,9 @@ def run_task(
         raise TypeError(f"`adjoint` must be one such as `ImplicitAdjoint()`, not {adjoint!r}")
     time_limit = options.seconds(time_limit)
     if (progress or time_limit is not None) and not is_traced(task, start):
+        if not all(map(known, jax.tree.leaves((task, start)))):
+            # Each would pause by its own clock, and they would wait for each other for ever.
+            raise ValueError("`time_limit` and `progress` cannot work across several processes")
         state = jit(loop.begin)(task, start, bool(history))
         state = monitor.supervise(jit(loop.iterate), task, state, progress, time_limit)
         return jit(loop.conclude)(task, state)
