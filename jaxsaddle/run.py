@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike
 
 from . import loop, monitor, options
@@ -27,8 +28,14 @@ def _solve(
     return adjoint.solve(task, start, history, monitor.traced_progress(task) if progress else None)
 
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
 def is_traced(*trees: object) -> bool:
-    leaves = [*jax.tree.leaves(trees), jax.device_put(0)]  # Under `jit` any result is traced.
+    leaves = jax.tree.leaves(trees)
+    if get_opaque_trace_state() != _UNTRANSFORMED:
+        leaves.append(jax.device_put(0))  # Under `jit` any result is traced.
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
