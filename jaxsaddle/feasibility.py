@@ -1,6 +1,7 @@
 """Finding out whether `minimize` failed because its constraints cannot all be met."""
 
 import dataclasses
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, PyTree
 from . import tree
 from .constrained import Constrained, Constraints, Weighted, excess
 from .lagrangian import Lagrangian
+from .lagrangian.tracing import Traced
 from .method.adaptive import Adaptive
 from .options import make_task
 from .problem import Point
@@ -47,8 +49,13 @@ def diagnose(problem: Constrained, x0: PyTree, solution: Solution) -> Solution:
     if solution.status not in (Status.diverged, Status.stalled) or not problem.sizes.y:
         return solution
     shortfall, dtype = Shortfall(problem.function), tree.dtype(x0)
-    sets, sizes = (problem.X, as_set(None, None)), Point(problem.sizes.x, 0)
-    search = Lagrangian(shortfall, *sets, (None, None), sizes)  # type: ignore[arg-type]
+    search = Lagrangian(  # type: ignore[call-arg]
+        function=cast(Traced, shortfall),
+        X=problem.X,
+        Y=as_set(None, None),
+        fixed=(None, None),
+        sizes=Point(problem.sizes.x, 0),
+    )
     task = make_task(search, Adaptive(), TOL_IN_ULPS * jnp.finfo(dtype).eps, MAX_STEPS, dtype)
     found = run_task(task, Point(x0, None))
     proved, nearest = _certify(problem, found.x, solution)

@@ -76,7 +76,9 @@ def minimize(
     function = weigh(plain.function, plain.X, x)
     start = Point(x, _first_multipliers(y0, function.units))
     Y = as_set(Constraints(NonNegative(), None), start.y, "multipliers")
-    problem = Constrained(function, plain.X, Y, plain.fixed, Point(*map(tree.size, start)))
+    problem = Constrained(  # type: ignore[call-arg]
+        function=function, X=plain.X, Y=Y, fixed=plain.fixed, sizes=Point(*map(tree.size, start))
+    )
     task = make_task(problem, solver, tol, max_steps, tree.dtype(x))
     solution = run_task(
         task, start, adjoint=adjoint, history=history, progress=progress, time_limit=time_limit

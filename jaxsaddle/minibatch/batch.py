@@ -1,6 +1,7 @@
 """The Lagrangian of one batch, as much of a problem as one cut needs."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ class Batch:
         bend = 0.5 * (change_x + tree.dot(tree.sub(hy, self.gradient.y), v))
 
         untilted = tree.dot(self.tilt.x, u) - tree.dot(self.tilt.y, v)
-        from_values = slope_y - slope_x - (trial.upper - lower - untilted)
+        from_values = slope_y - slope_x - (cast(Array, trial.upper) - lower - untilted)
         clear = trial.scale > CLEAR_OF_ROUNDING * jnp.finfo(bend.dtype).eps * jnp.abs(lower)
         # For a convex-concave L the true B is at most twice the estimate; more is rounding.
         bend = jnp.maximum(jnp.where(clear, jnp.clip(from_values, bend, 2 * bend), bend), 0)

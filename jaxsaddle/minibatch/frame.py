@@ -27,6 +27,12 @@ FULL_UP_TO = 128
 PACK_UP_TO = 2**20
 
 
+@jax.custom_batching.sequential_vmap
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """One matrix at a time: on a CPU, batched calls side by side can all wait for a free thread."""
+    return tuple(jnp.linalg.eigh(matrix))
+
+
 def is_packed(space: AbstractSet, v: PyTree) -> bool:
     many = len(jax.tree.leaves(v)) > 1
     return isinstance(space, Free) and many and 0 < tree.size(v) <= PACK_UP_TO
@@ -88,7 +94,7 @@ class Mix(eqx.Module):
         return Mix(self.root, self.inverse, moment, self.axis)
 
     def reshaped(self, usual: Array, gain: Array) -> "Mix":
-        values, vectors = jnp.linalg.eigh(divide(self.moment, usual))
+        values, vectors = _eigh(jax.lax.stop_gradient(divide(self.moment, usual)))
         change = (1 - gain + gain * jnp.maximum(values, 0)) ** -0.25
         root = matmul(matmul(vectors * change, vectors.T), self.root)
         inverse = matmul(matmul(vectors / change, vectors.T), self.inverse)
@@ -130,7 +136,7 @@ class Frame(AbstractMatrixStep):
     def _arrays(self, v: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
         if self.shapes is None:
             leaves, structure = jax.tree.flatten(v)
-            return leaves, structure.unflatten
+            return leaves, functools.partial(jax.tree.unflatten, structure)
         flat, unravel = ravel_pytree(v)
         pieces = jnp.split(
             flat, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], 0, int)

@@ -42,7 +42,7 @@ class OptimizerState(NamedTuple):
         skipped: the updates that changed nothing because `grads` or L was not finite.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     evaluations: Array
     skipped: Array
     offset: Point  # from the mean to the iterate
