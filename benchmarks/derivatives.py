@@ -127,7 +127,8 @@ def cvxpy_layer():
         cp.Minimize(cp.sum_squares(root @ x) / 2 + c @ x), [A @ x == b, G @ x <= h]
     )
     layer = CvxpyLayer(problem, parameters, [x])
-    return lambda *data: layer(*data, solver_args={"eps": TOL})[0]
+    # On these programs the default mode, LSQR, is slower and its gradients are far off.
+    return lambda *data: layer(*data, solver_args={"eps": TOL, "mode": "dense"})[0]
 
 
 def batch(count, peers):

@@ -19,6 +19,7 @@ from .base import AbstractAdjoint, constant
 from .batching import LARGE, member_by_member
 from .failure import guarded
 from .krylov import least_squares
+from .preconditioner import raise_weak_rows
 from .sensitivity import point_change, value_change
 
 
@@ -94,16 +95,22 @@ class _Found(NamedTuple):
         blocks = zip(point, self.metric, full, strict=True)
         return Point(*(tree.full_like(v, 1) if is_full else t for v, t, is_full in blocks))
 
-    def solve(self, K: Callable, b: Point) -> Point:
-        """The learned metric mends the scaling of K as it mended that of the solve."""
+    def solver(self, problem: AbstractProblem, K: Callable, P: Callable) -> Callable:
+        """b ↦ K⁺b. The learned metric mends the scaling of K as it mended that of the solve."""
         tol = jnp.minimum(self.tol / 100, 1e-5) if self.adjoint.tol is None else self.adjoint.tol
         tol = jnp.maximum(tol, 8 * jnp.finfo(self.tol.dtype).eps)
         max_steps = jnp.where(self.success, jnp.int32(self.adjoint.max_steps), 0)
+        metric = self.metric
+        if not problem.quadratic:  # A program's metric is equilibrated from the start.
+            metric = constant(raise_weak_rows(metric, K, P, self.point))
 
-        def iterate() -> Point:
-            return least_squares(K, lambda v: Point(*map(apply, self.metric, v)), b, tol, max_steps)
+        def solve(b: Point) -> Point:
+            def iterate() -> Point:
+                return least_squares(K, lambda v: Point(*map(apply, metric, v)), b, tol, max_steps)
 
-        return member_by_member(iterate) if self.adjoint.batchable else iterate()
+            return member_by_member(iterate) if self.adjoint.batchable else iterate()
+
+        return solve
 
 
 def _balanced_step(problem: AbstractProblem, point: Point) -> Point:
@@ -128,7 +135,7 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     point = _point(problem, found)  # A higher derivative comes back to this rule.
 
     def derivative(change: PyTree) -> Point:
-        return point_change(problem, change, point, found.step(problem), found.solve)
+        return point_change(problem, change, point, found.step(problem), found.solver)
 
     return point, guarded(derivative, change, found.success)
 

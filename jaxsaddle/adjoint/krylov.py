@@ -37,7 +37,7 @@ class _Round(NamedTuple):
     left: Array  # ‖r‖
     slope: Array  # ‖s‖
     norm: Array  # the estimate of ‖K‖
-    count: Array
+    products: Array
 
 
 def _length(v: PyTree, Tv: PyTree) -> Array:
@@ -96,17 +96,17 @@ def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array)
             # A round ends before rounding in the null space outweighs what is left to solve.
             growth = jnp.abs(state.new.growth)
             clean = (eps * growth * state.norm * state.left < state.slope) & (state.beta > 0)
-            going = ~is_solved(state, size) & ((state.count < 3) | clean)
-            return going & (steps + state.count < max_steps)
+            going = ~is_solved(state, size) & ((state.products < 3) | clean)
+            return going & (steps + state.products < max_steps)
 
         first, nothing = _Direction(zeros, r, zero), _Direction(zeros, zeros, zero)
         scalars = zero, left, zero + jnp.inf, norm, jnp.int32(0)
         state = _Round(zeros, r, Tr, zeros, Tr, first, nothing, *scalars)
         state = jax.lax.while_loop(unfinished, lambda state: _step(K, T, state), state)
         # Only a verdict on the true residual counts: one reached before the round moved.
-        solved = is_solved(state, size) & (state.count <= 2)
+        solved = is_solved(state, size) & (state.products <= 2)
         x, r = tree.add(x, state.d), tree.sub(r, K(state.d))
-        steps = jnp.where(jnp.isfinite(left), steps + state.count + 1, max_steps)
+        steps = jnp.where(jnp.isfinite(left), steps + state.products + 1, max_steps)
         return x, r, size, state.norm, steps, solved
 
     start = zeros, b, zero, zero, jnp.int32(0), unit == 0

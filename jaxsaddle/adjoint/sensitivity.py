@@ -63,9 +63,9 @@ def point_change(
     change: PyTree,
     point: Point,
     step: Point,
-    solve: Callable[[Callable, Point], Point],
+    solver: Callable[[AbstractProblem, Callable, Callable], Callable],
 ) -> Point:
-    """The implicit function theorem. `solve(K, b)` returns the solution of K·w = b."""
+    """The implicit function theorem. `solver(problem, K, P)` returns the map b ↦ K⁺b."""
     field, J = jax.linearize(lambda z: _field(problem, z), point)
     v = tree.sub(point, tree.mul(step, field))
     P = jax.linearize(lambda v: _project(problem, v, step), v)[1]
@@ -82,8 +82,9 @@ def point_change(
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
     carried = _filled(carried, point)
     b = restrict(carried, tree.scale(-1, force))
+    solve = solver(problem, K, P)
     dv = jax.lax.custom_linear_solve(
-        lambda w: _tied(K(w)), _tied(b), lambda _, b: solve(K, b), symmetric=True
+        lambda w: _tied(K(w)), _tied(b), lambda _, b: solve(b), symmetric=True
     )
     return tree.add(carried, P(dv))
 
