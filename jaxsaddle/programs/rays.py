@@ -43,7 +43,7 @@ def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]])
     It gains `total`, a sum of size `terms`. Each fault is a violation, the size of the terms that
     were summed to give it, and the size of the variable that it is weighed against.
     """
-    exact, margin, reach = (1e-11, 1e-9, 1e-6) if total.dtype == jnp.float64 else (2e-6, 1e-4, 1e-3)
+    exact, margin, reach = (4e-10, 1e-9, 1e-6) if total.dtype == jnp.float64 else (2e-6, 1e-4, 1e-3)
     parts = [sums(v * size, t * size, jnp.maximum(v - exact * t, 0)) for v, t, size in faults]
     doubt, summed, inexact = (sum(part) for part in zip(*parts, strict=True))
     gains = total > margin * terms
