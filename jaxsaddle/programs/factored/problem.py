@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -13,7 +14,8 @@ from ...metric import Metric
 from ...problem import Costs, Point, Reading, Response, Trial, Verdict
 from ...sets import Box
 from ...solution import Solution
-from ..equilibration import Scales
+from ..equilibration import Scales, coupling
+from ..form import Form
 from ..operators import AbstractOperator
 from ..problem import LONGEST_HOLD, Memory, ProgramProblem
 from ..sides import Sides, nearer_side
@@ -23,6 +25,23 @@ from .normal import NormalMatrix
 
 # A variable without bounds has no row. This share of its ty keeps H definite all the same.
 FREE_SHARE = 1e-9
+SWEEPS = 6
+
+
+def _balance(form: Form) -> Scales:
+    """Units from absolute sums alone. Tiny entries sway geometric means, but add nothing to H."""
+
+    def sweep(_: Array, units: Point) -> Point:
+        totals = coupling(form, units)
+        return tree.map(lambda u, t: jnp.where(t > 0, jnp.sqrt(u / t), u), units, totals)
+
+    units = jax.lax.fori_loop(0, SWEEPS, sweep, tree.full_like(Point(form.c, form.b), 1))
+    b = jnp.clip(0, form.b + form.Y.lower, form.b + form.Y.upper)
+    primal, dual = (
+        jnp.linalg.norm(v) / max(v.size, 1) ** 0.5 for v in (b * units.y, form.c * units.x)
+    )
+    known = (primal > 0) & (dual > 0)
+    return Scales(units, jnp.where(known, primal, 1), jnp.where(known, dual, 1))
 
 
 class Stacked(AbstractOperator):
@@ -65,7 +84,8 @@ class FactoredProblem(ProgramProblem):
         program: ProgramProblem, start: Point, normal: NormalMatrix, passes: tuple[int, int]
     ) -> tuple["FactoredProblem", Point]:
         """The problem, and the start with the reduced costs of the bounds that it lies on."""
-        form, (units, primal, dual) = program.form, program.scales
+        form = program.form
+        units, primal, dual = _balance(jax.lax.stop_gradient(form))
         lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
         bounded, b = jnp.isfinite(lower) | jnp.isfinite(upper), nearer_side(lower, upper)
         stacked = dataclasses.replace(
