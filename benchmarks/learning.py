@@ -1,6 +1,6 @@
 """`js.optimizer` on the four learning examples, beside Adam and optimistic Adam.
 
-    python -m benchmarks.learning [--only NAME ...] [--steps N] [--seeds N]
+    python -m benchmarks.learning [--only NAME ...] [--steps N] [--seeds N] [--recompute]
 
 The peers do projected descent-ascent on the same stream of batches of 64, for as many gradient
 calls as ours made. Each gets a grid of three learning rates for x times three for y, and is shown
@@ -29,6 +29,8 @@ PEERS = {"Adam": optax.adam, "optimistic Adam": optax.optimistic_adam_v2}
 GRID = np.array(list(itertools.product([1e-4, 1e-3, 1e-2], [1e-4, 1e-3, 1e-2])), np.float32)
 SCALES = np.array([1, 1e3, 1e-3], np.float32)
 ALLOWED_VIOLATION = 1e-2
+# CVXPY's optima that are slow to find; --recompute finds them again.
+RECORDED = {"worst_group": 0.7737939}
 
 
 def exact_worst_group(features, labels, groups):
@@ -110,12 +112,14 @@ def outcomes(example, data, make, settings, steps, seeds):
     ]
 
 
-def compare(name, steps, seeds):
+def compare(name, steps, seeds, recompute):
     example, formulate = EXAMPLES[name]
     data = example.load()
-    steps = steps // 5 if example is adversarial else steps
+    steps = steps // 8 if example is adversarial else steps
     grid = GRID * np.float32([1, 10 if example is adversarial else 1])
-    exact = optimum(formulate, data) if formulate else None
+    exact = None if recompute else RECORDED.get(name)
+    if formulate and exact is None:
+        exact = optimum(formulate, data)
 
     def error(objective):
         return objective if exact is None else np.abs(objective / exact - 1)
@@ -148,15 +152,18 @@ def compare(name, steps, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=EXAMPLES, default=list(EXAMPLES))
-    parser.add_argument("--steps", type=int, default=2000, help="our updates; a fifth for the MLP")
+    parser.add_argument(
+        "--steps", type=int, default=2000, help="our updates; an eighth for the MLP"
+    )
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--recompute", action="store_true", help="use no recorded optimum")
     options = parser.parse_args()
     print("The error is relative to CVXPY's optimum; for the MLP it is the loss under attack.")
     columns = "gradient calls", "mean error", "worst error", "worst violation", "ours / this"
     print_header("example", "method", *columns)
     began = time.perf_counter()
     for name in options.only:
-        compare(name, options.steps, options.seeds)
+        compare(name, options.steps, options.seeds, options.recompute)
     print(f"\n{options.seeds} seeds, float32, {time.perf_counter() - began:.0f} s in all.")
 
 
