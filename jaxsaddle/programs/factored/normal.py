@@ -34,7 +34,7 @@ class NormalMatrix(eqx.Module):
         """The diagonal blocks and, if there are several, the blocks to their left."""
         Q, A, targets, width = self.Q, self.A, self.targets, self.width
         H = jnp.zeros((min(self.blocks, 2), self.blocks, width, width), diagonal.dtype)
-        if Q is not None and targets.of_Q is not None:
+        if Q is not None and targets.of_Q is not None and targets.share is not None:
             H = H.ravel().at[targets.of_Q].add(Q * targets.share).reshape(H.shape)
         elif Q is not None:
             H = H + (Q + Q.T) / 2

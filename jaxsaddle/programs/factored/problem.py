@@ -99,7 +99,7 @@ class FactoredProblem(ProgramProblem):
         x, y = form.X.confine(start.x), form.Y.confine(start.y)
         reduced = form.reduced_costs(x, y)
         binds = x == jnp.where(reduced > 0, lower, upper)
-        problem = FactoredProblem(stacked, scales, program.valid, program, normal, *passes)
+        problem = FactoredProblem(stacked, scales, program.valid, program, normal, *passes)  # type: ignore
         return problem, Point(x, jnp.append(y, jnp.where(binds, reduced, 0)))
 
     def project(self, point: Point) -> Point:
@@ -115,7 +115,7 @@ class FactoredProblem(ProgramProblem):
         units, primal, dual = self.scales
         return dual / primal * units.y**2
 
-    @property
+    @property  # type: ignore[misc]
     def costs(self) -> Costs:  # type: ignore[override]
         return Costs(assess=1, examine=2, metric=self.factor_passes)
 

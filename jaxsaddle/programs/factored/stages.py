@@ -15,6 +15,7 @@ from ... import tree
 from ...history import CAPACITY, History
 from ...loop import TELLING_ERROR, Task
 from ...method.adaptive import Adaptive
+from ...options import step_count
 from ...problem import Point
 from ...run import is_traced, run_task
 from ...status import Status
@@ -138,7 +139,8 @@ def _schedule(data: Data, task: Task) -> Iterator[tuple[bool, int]]:
 def _join_histories(before: ProgramSolution, after: ProgramSolution) -> History | None:
     if before.history is None or after.history is None:
         return None
-    first, second = (dataclasses.replace(s.history.trimmed(), path=None) for s in (before, after))
+    histories = before.history, after.history
+    first, second = (dataclasses.replace(h.trimmed(), path=None) for h in histories)
     second = dataclasses.replace(
         second,
         steps=second.steps + int(before.steps),
@@ -188,7 +190,7 @@ def run(
         began, point = time.monotonic(), start
         if not factored and solution is not None and solution.residual < TELLING_ERROR:
             point = Point(solution.x, solution.y * (-1 if data.maximize else 1))
-        stage = dataclasses.replace(task, max_steps=np.asarray(min(steps, left), np.int32))
+        stage = dataclasses.replace(task, max_steps=step_count(min(steps, left), "max_steps"))
         result = _run(data, stage, point, factored, options)
         solution = result if solution is None else _join(solution, result)
         left -= int(result.steps)
