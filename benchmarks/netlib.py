@@ -11,7 +11,7 @@ from .common import RESULTS, geometric_mean, print_header, print_row, warm_timed
 from .peers import Outcome, Peer
 
 # A peer that is stopped counts with the time that it had, which favours it.
-PEER_SECONDS = 4.0
+PEER_SECONDS = 3.0
 
 
 class Row(NamedTuple):

@@ -7,6 +7,7 @@ def main():
     parser = collection.parser(__doc__)
     parser.add_argument("--jobs", type=int, default=2, help="processes for the untimed parts")
     parser.add_argument("--float32", action="store_true", help="also Netlib in float32")
+    parser.add_argument("--mpax-iterations", type=int, default=collection.MAX_PASSES)
     options = parser.parse_args()
 
     def chosen(names):
@@ -14,7 +15,7 @@ def main():
 
     rows, lines, lps = [], [], chosen(collection.table("netlib"))
     if chosen(six.PAPER):
-        rows, lines = six.run(chosen(six.PAPER))
+        rows, lines = six.run(chosen(six.PAPER), options.mpax_iterations)
     if lps:
         rows += netlib.run([name for name in lps if name not in six.PAPER])
         lines = netlib.summary(rows) + lines

@@ -28,6 +28,8 @@ Image = tuple[Array, Array | None]
 LONGEST_HOLD = 16
 # A motion of fewer units in the last place than this is mostly rounding.
 ROUNDING = 1000
+# Once the error has been this small, T/S may grow to no more than this times its first value.
+NEAR, RUNAWAY = 1e-3, 1e5
 # The steps after which an error that is no larger than its own rounding ends the solve.
 PATIENCE = 5000
 
@@ -45,20 +47,24 @@ def _overwhelming(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps) ** -1.5
 
 
-def _guard(old: Point, new: Point, point: Point, first: Point) -> Point:
+def _guard(old: Point, new: Point, point: Point, first: Point, near: Array) -> Point:
     """Keep a newly learned motion from starving one player of steps."""
     eps = jnp.finfo(point.x.dtype).eps
 
-    def survey(old: Array, new: Array, at: Array, unit: Array) -> tuple[Array, Array, Array]:
+    def survey(old: Array, new: Array, at: Array, unit: Array) -> tuple[Array, ...]:
         was, now, change, size = sums(old / unit, new / unit, abs(new - old) / unit, abs(at) / unit)
         still = change <= 4 * eps * was
         fall = jnp.where(now < was, now / was, 1)
-        return still, fall, jnp.maximum(ROUNDING * eps * size / max(at.size, 1), eps**2)
+        count = max(at.size, 1)
+        return still, fall, jnp.maximum(ROUNDING * eps * size / count, eps**2), now / count
 
-    (x_still, x_fall, x_least), (y_still, y_fall, y_least) = map(survey, old, new, point, first)
+    columns, rows = map(survey, old, new, point, first)
+    (x_still, x_fall, x_least, x_mean), (y_still, y_fall, y_least, y_mean) = columns, rows
     # A player that stood still has learnt nothing. If it did not follow the other down, the
     # other's steps would shrink, and with them its motion, without end.
     x, y = new.x * jnp.where(x_still, y_fall, 1), new.y * jnp.where(y_still, x_fall, 1)
+    # Long steps of y feed on themselves. That finds rays, but can throw away a near solution.
+    y *= jnp.where(near & (y_mean > RUNAWAY * x_mean), RUNAWAY * x_mean / y_mean, 1)
     return Point(jnp.maximum(x, x_least * first.x), jnp.maximum(y, y_least * first.y))
 
 
@@ -188,7 +194,8 @@ class ProgramProblem(AbstractProblem):
 
     def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
         first = self.first_motion(point)
-        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, _guard(old, new, point, first))
+        new = _guard(old, new, point, first, (memory.least < NEAR) & (memory.seeking == 0))
+        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, new)
         # A primal ray proves nothing without a feasible point. Start again with duals so large
         # that the objective is lost beside them: the solve then finds one, or a dual ray.
         origin = Point(self.X.confine(jnp.zeros_like(point.x)), jnp.zeros_like(point.y))

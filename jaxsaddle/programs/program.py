@@ -153,7 +153,7 @@ class AbstractProgram(eqx.Module):
         """
         options = dict(history=history, progress=progress, adjoint=adjoint, time_limit=time_limit)
         solution = launch.solve(self._data(), solver, tol, max_steps, x0, y0, metric, options)
-        warn_on_failure(solution)
+        warn_on_failure(solution, stacklevel=4)  # Equinox wraps a method in one more call.
         return solution
 
     def init(

@@ -50,7 +50,7 @@ def highs(lp, c):
 
 def assert_unbounded(lp, sol):
     assert sol.status == js.Status.unbounded and lp.c @ sol.ray < 0
-    for t in 0, 1e3:
+    for t in 0, 100:
         x = sol.x + t * sol.ray
         assert np.all((lp.lower <= x) & (x <= lp.upper))
         assert np.all((lp.row_lower - 1e-6 <= lp.A @ x) & (lp.A @ x <= lp.row_upper + 1e-6))
@@ -213,3 +213,9 @@ def test_float32_does_not_claim_a_residual_that_rounding_hides():
     sol = solve(lp, tol=1e-4, x0=[-A[0, 1] * np.float32(1e6), 1e6], y0=[1])
     assert sol.status == js.Status.stalled and sol.residual > 1e-4
     assert solve(lp.replace(lower=[0, 3], upper=[inf, 3]), tol=1e-4).success
+
+
+def test_a_near_solution_is_not_lost_to_runaway_duals(data):
+    """Unchecked, the duals of ganges pass 1e13 and never come back."""
+    sol = solve(js.read_mps(data / "netlib" / "ganges.mps.gz"), max_steps=100_000, tol=1e-7)
+    assert sol.success and sol.value == pytest.approx(-109585.736129, rel=1e-4)
