@@ -100,7 +100,7 @@ def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -
         return root * ravel_pytree(own)[0], cross, apply(other, cross)
 
     # In units of the diagonal metric, where the entries are of order one at most.
-    matrix, cross, stepped = jax.vmap(column)(identity * root)
+    matrix, cross, stepped = jax.vmap(column)(jnp.diag(root))
     for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
         axes = list(range(1, a.ndim))
         matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")
@@ -108,4 +108,4 @@ def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -
     ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
     factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
     inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    return DenseStep(jnp.where(jnp.isfinite(inverse).all(), inverse, identity) * root)
+    return DenseStep(jnp.where(jnp.isfinite(inverse).all(), inverse, identity) * root[None])

@@ -58,7 +58,7 @@ def split_variables(start: PyTree, name: str) -> tuple[PyTree, PyTree]:
     def convert(node: Any) -> Any:
         if isinstance(node, eqx.Module):
             return node
-        if _is_number_list(node) or isinstance(node, numbers.Number):
+        if _is_number_list(node) or (isinstance(node, numbers.Number) and not eqx.is_array(node)):
             try:
                 node = np.asarray(node)
             except ValueError as error:

@@ -19,18 +19,13 @@ from .. import tree
 from ..metric import AbstractMatrixStep
 from ..sets import AbstractSet, Free
 from ..sets.base import divide, matmul
+from ..sets.decompositions import eigh
 
 # The most entries of a player, or of a side of a matrix, whose correlations are undone.
 FULL_UP_TO = 128
 # Up to this size an unconstrained player is trained as one vector, which compiles much faster.
 # A larger one keeps its arrays, and with them their sharding.
 PACK_UP_TO = 2**20
-
-
-@jax.custom_batching.sequential_vmap
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """One matrix at a time: on a CPU, batched calls side by side can all wait for a free thread."""
-    return tuple(jnp.linalg.eigh(matrix))
 
 
 def is_packed(space: AbstractSet, v: PyTree) -> bool:
@@ -94,7 +89,7 @@ class Mix(eqx.Module):
         return Mix(self.root, self.inverse, moment, self.axis)
 
     def reshaped(self, usual: Array, gain: Array) -> "Mix":
-        values, vectors = _eigh(jax.lax.stop_gradient(divide(self.moment, usual)))
+        values, vectors = eigh(jax.lax.stop_gradient(divide(self.moment, usual)))
         change = (1 - gain + gain * jnp.maximum(values, 0)) ** -0.25
         root = matmul(matmul(vectors * change, vectors.T), self.root)
         inverse = matmul(matmul(vectors / change, vectors.T), self.inverse)

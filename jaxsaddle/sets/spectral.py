@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .base import AbstractArraySet, floating, matmul, rounding
+from .decompositions import eigh, svd
 from .parameters import check_axes, check_fits, nan_unless, nonnegative
 from .simplex import project_simplex
 from .terms import AbstractTerm
-from .thresholding import compose, shrink_eigenvalues, shrink_singular_values, svd, symmetric
+from .thresholding import compose, shrink_eigenvalues, shrink_singular_values, symmetric
 
 
 def _one_step_a_matrix(step: PyTree) -> PyTree:
@@ -31,7 +32,7 @@ def _check_square(owner: object, shape: tuple[int, ...], name: str) -> None:
 
 def _null_projector(v: Array) -> tuple[Array, Array]:
     """The projector on the null space of a PSD matrix, and which ascending eigenvalues it has."""
-    values, vectors = jnp.linalg.eigh(v)
+    values, vectors = eigh(v)
     null = values <= rounding(v) * values[..., -1:]
     return compose(vectors, null.astype(v.dtype), vectors.mT), null
 
@@ -80,14 +81,14 @@ class Spectraplex(AbstractArraySet):
         rest = jnp.eye(v.shape[-1], dtype=v.dtype) - projector
         # Lifting the range of v above the block's eigenvalues keeps the two apart and in order.
         lift = 2 * jnp.linalg.norm(d, axis=(-2, -1), keepdims=True)
-        values, vectors = jnp.linalg.eigh(block + lift * rest)
+        values, vectors = eigh(block + lift * rest)
         rank = jnp.maximum(jnp.sum(~null, -1, keepdims=True), 1).astype(v.dtype)
         values = jnp.where(null, values, jnp.trace(d - block, 0, -2, -1)[..., None] / rank)
         moved = project_simplex(values, jnp.ones_like(values), 0.0, free=~null)
         return d + compose(vectors, moved - values, vectors.mT)
 
     def _minimize_linear(self, g: Array) -> Array:
-        lowest = jnp.linalg.eigh(symmetric(g))[1][..., :1]
+        lowest = eigh(symmetric(g))[1][..., :1]
         return self.trace[..., None, None] * lowest * lowest.mT
 
     def admit(self, step: PyTree) -> PyTree:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .base import divide, matmul
-from .parameters import nan_unless
+from .decompositions import eigh, svd
 from .simplex import project_simplex
 
 
@@ -25,13 +25,6 @@ def compose(left: Array, values: Array, right: Array) -> Array:
     return matmul(left * values[..., None, :], right)
 
 
-def svd(a: Array) -> tuple[Array, Array, Array]:
-    """A thin SVD that answers NaN to input on which LAPACK might not return."""
-    finite = jnp.isfinite(a).all((-2, -1))[..., None]
-    left, values, right = jnp.linalg.svd(jnp.where(finite[..., None], a, 0), full_matrices=False)
-    return left, nan_unless(finite, values), right
-
-
 def _shrink(values: Array, amount: Array, to_trace: bool) -> Array:
     if to_trace:
         return project_simplex(values, jnp.ones_like(values), amount)
@@ -41,13 +34,13 @@ def _shrink(values: Array, amount: Array, to_trace: bool) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def shrink_eigenvalues(a: Array, amount: Array, to_trace: bool) -> Array:
     """Lower the eigenvalues of a symmetric matrix by `amount`, or to that trace, but not past 0."""
-    values, vectors = jnp.linalg.eigh(a)
+    values, vectors = eigh(a)
     return symmetric(compose(vectors, _shrink(values, amount, to_trace), vectors.mT))
 
 
 def _series(a: Array, amount: Array, to_trace: bool) -> Array:
     """`shrink_eigenvalues` as a polynomial that shares its first three derivatives at `a`."""
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(a))
+    values, vectors = eigh(jax.lax.stop_gradient(a))
     kept = _shrink(values, jax.lax.stop_gradient(amount), to_trace) > 0
     eye = jnp.eye(a.shape[-1], dtype=a.dtype)
     rows, columns = kept[..., :, None], kept[..., None, :]

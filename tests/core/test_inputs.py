@@ -57,12 +57,13 @@ def test_bad_input_is_named(changes, error, words):
         ([1, 2], np.array([3, 4]), (), "float64"),
         (np.float32(ONES), [1, 2], (0.5,), "float32"),
         (np.float32(ONES), ONES, (), "float64"),
+        (np.float32(2), 3, (), "float32"),
         (np.float32(ONES), np.float32(ONES), (ONES,), "float64"),
         (jnp.ones(2, jnp.bfloat16), jnp.arange(2), (), "float32"),
     ],
 )
 def test_the_widest_floating_input_sets_the_dtype(x0, y0, args, dtype):
-    problem, start = pose(lambda x, y, *_: x @ y, x0, y0, None, None, args)
+    problem, start = pose(lambda x, y, *_: jnp.dot(x, y), x0, y0, None, None, args)
     assert start.x.dtype == start.y.dtype == problem.lagrangian(*start).dtype == dtype
     assert problem.lagrangian(*start) == np.dot(np.array(x0, float), np.array(y0, float))
 

@@ -177,3 +177,13 @@ def test_values_that_a_projection_closes_over_become_leaves():
         return space.project(v3).sum() + 10 * frozen.project(v3).sum()
 
     assert jax.grad(total)(0.0) == 2
+
+
+def test_batched_spectral_projections_side_by_side_take_one_matrix_at_a_time():
+    batch = np.random.default_rng(0).normal(size=(4, 40, 40))
+    batch += batch.mT
+    both = jax.jit(jax.vmap(lambda a: (sets.PSDCone().project(a), sets.PSDCone().project(-a))))
+    calls = [line for line in both.lower(batch).as_text().splitlines() if "lapack" in line]
+    assert calls and not any("4x40x40" in line for line in calls)
+    positive, negative = both(batch)
+    np.testing.assert_allclose(positive - negative, batch, atol=1e-10)
