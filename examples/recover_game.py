@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.special import softmax
 
 import jaxsaddle as js
 
@@ -29,6 +30,16 @@ def equilibrium(payoffs):
     return js.SaddleLayer(Game(payoffs), uniform, uniform, noise, noise, output=("x", "y"))
 
 
+def play(rng, games):
+    """The frequencies of both players' moves, once they have settled by adapting to each other."""
+    scores = np.zeros((2, len(games), MOVES))
+    for _ in range(2000):
+        x, y = softmax(scores, axis=-1)
+        gains = -np.einsum("rij,rj->ri", games, y), np.einsum("rij,ri->rj", games, x)
+        scores += 0.02 * (gains - scores)
+    return rng.multinomial(DRAWS, softmax(scores, axis=-1)) / DRAWS
+
+
 def negative_log_likelihood(layer, bonuses, frequencies):
     strategies = jnp.stack(jax.vmap(layer)(bonuses))
     return -jnp.sum(frequencies * jnp.log(strategies)) / len(bonuses)
@@ -37,12 +48,11 @@ def negative_log_likelihood(layer, bonuses, frequencies):
 def main(steps=300):
     """Return the error of the payoffs before and after training, relative to their size."""
     rng = np.random.default_rng(0)
-    truth = jnp.asarray(rng.standard_normal((MOVES, MOVES)))
-    bonuses = jnp.asarray(2 * rng.standard_normal((ROUNDS, MOVES, MOVES)))
-    played = np.asarray(jax.vmap(equilibrium(truth))(bonuses), float)
-    frequencies = rng.multinomial(DRAWS, played / played.sum(-1, keepdims=True)) / DRAWS
+    truth = rng.standard_normal((MOVES, MOVES))
+    bonuses = 2 * rng.standard_normal((ROUNDS, MOVES, MOVES))
+    frequencies = play(rng, truth + bonuses)
 
-    layer, optimizer = equilibrium(jnp.zeros_like(truth)), optax.adam(0.1)
+    layer, optimizer = equilibrium(jnp.zeros(truth.shape)), optax.adam(0.1)
     state = optimizer.init(eqx.filter(layer, eqx.is_inexact_array))
 
     @eqx.filter_jit
@@ -55,7 +65,7 @@ def main(steps=300):
 
     def error(layer):
         # Adding one number to all payoffs changes nobody's play, so it cannot be seen.
-        return float(jnp.std(layer.L.payoffs - truth) / jnp.std(truth))
+        return float(np.std(np.asarray(layer.L.payoffs) - truth) / np.std(truth))
 
     before = error(layer)
     for step in range(1, steps + 1):
