@@ -49,7 +49,7 @@ def diagnose(problem: Constrained, x0: PyTree, solution: Solution) -> Solution:
     if solution.status not in (Status.diverged, Status.stalled) or not problem.sizes.y:
         return solution
     shortfall, dtype = Shortfall(problem.function), tree.dtype(x0)
-    search = Lagrangian(  # type: ignore[call-arg]
+    search = Lagrangian(
         function=cast(Traced, shortfall),
         X=problem.X,
         Y=as_set(None, None),

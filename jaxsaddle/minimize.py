@@ -76,7 +76,7 @@ def minimize(
     function = weigh(plain.function, plain.X, x)
     start = Point(x, _first_multipliers(y0, function.units))
     Y = as_set(Constraints(NonNegative(), None), start.y, "multipliers")
-    problem = Constrained(  # type: ignore[call-arg]
+    problem = Constrained(
         function=function, X=plain.X, Y=Y, fixed=plain.fixed, sizes=Point(*map(tree.size, start))
     )
     task = make_task(problem, solver, tol, max_steps, tree.dtype(x))

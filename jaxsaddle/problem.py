@@ -75,7 +75,11 @@ class AbstractProblem(eqx.Module):
     quadratic: eqx.AbstractClassVar[bool]
     # The steps between two looks at the error.
     block: eqx.AbstractClassVar[int]
-    costs: eqx.AbstractVar[Costs]
+
+    @property
+    @abc.abstractmethod
+    def costs(self) -> Costs:
+        """What `assess`, `examine` and `metric` add to the evaluations."""
 
     @abc.abstractmethod
     def lagrangian(self, x: PyTree, y: PyTree) -> Array:

@@ -17,7 +17,7 @@ from .sharding import automatic
 from .solution import Solution
 from .status import Status
 
-_jit = functools.cache(eqx.filter_jit)
+_jit: Callable[[Callable], Callable] = functools.cache(eqx.filter_jit)
 _begin, _resume, _conclude = _jit(loop.begin), _jit(loop.iterate), _jit(loop.conclude)
 
 

@@ -27,7 +27,7 @@ def _sharding(array: Any) -> NamedSharding:
     return jax.typeof(array).sharding
 
 
-def _explicit(meshes: list[AbstractMesh]) -> AbstractMesh | None:
+def _explicit(meshes: list[Any]) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 

@@ -29,14 +29,15 @@ def pose(
         raise ValueError("`x0` and `y0` hold no numbers, so there is nothing to solve for")
     dtype = working_dtype(x, y, args)
     start = tree.map(lambda v: _cast(v, dtype), Point(x, y))
-    sets = as_set(X, start.x, "X"), as_set(Y, start.y, "Y")
+    X, Y = as_set(X, start.x, "X"), as_set(Y, start.y, "Y")
     try:
         function = trace(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux))
     except Exception as error:
         shapes = [" ".join(eqx.tree_pformat(v).split()) for v in (*start, args)]
         error.add_note("`L` was called with `x0` = {}, `y0` = {}, `args` = {}".format(*shapes))
         raise
-    return Lagrangian(function, *sets, (fixed_x, fixed_y), Point(*map(tree.size, start))), start
+    sizes = Point(*map(tree.size, start))
+    return Lagrangian(function=function, X=X, Y=Y, fixed=(fixed_x, fixed_y), sizes=sizes), start
 
 
 def as_arguments(args: PyTree) -> tuple:

@@ -14,7 +14,7 @@ def noise(like: PyTree, seed: Array) -> PyTree:
     """
     leaves, structure = jax.tree.flatten(like)
     seed = seed.astype(jnp.uint32) * len(leaves)
-    return structure.unflatten(_uniform(leaf, seed + i) for i, leaf in enumerate(leaves))
+    return jax.tree.unflatten(structure, [_uniform(v, seed + i) for i, v in enumerate(leaves)])
 
 
 def _uniform(like: Array, seed: Array) -> Array:

@@ -61,7 +61,7 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
     key = (
         tuple((type(leaf), _hashable(leaf)) for leaf in static_leaves),
         (static_structure, structure, jax.tree.structure(variables), types_),
-        (has_aux, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision),
+        (has_aux, jax.enable_x64.value, jax.default_matmul_precision.value),
     )
 
     def flat(variables: PyTree, leaves: list) -> tuple[Array, PyTree]:
@@ -101,7 +101,7 @@ def _split(result: Any, has_aux: bool) -> tuple[Array, PyTree]:
 
 def _full_precision() -> contextlib.AbstractContextManager:
     """Accelerators round the inputs of float32 products by default, which no `tol` survives."""
-    if jax.config.jax_default_matmul_precision is not None:
+    if jax.default_matmul_precision.value is not None:
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
 

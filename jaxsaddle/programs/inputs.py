@@ -127,7 +127,7 @@ def _sparse(value: Any, name: str, like: Matrix | None) -> SparseMatrix | None:
     return SparseMatrix.from_entries(array(value.data, name), rows, columns, shape, like)
 
 
-def on_pattern(value: Any, name: str, old: Matrix) -> Matrix:
+def on_pattern(value: Any, name: str, old: Matrix | ShardedMatrix) -> Matrix | ShardedMatrix:
     """A matrix to stand in for `old`, with its layout if the pattern is the same."""
     if isinstance(old, ShardedMatrix):
         if isinstance(old, ShardedSparse) and np.ndim(value) == 1:

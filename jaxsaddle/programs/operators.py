@@ -147,7 +147,7 @@ def operator(matrix: Matrix) -> AbstractOperator:
 
 def symmetric_part(matrix: Matrix) -> AbstractOperator:
     """The products with (M + Mᵀ)/2."""
-    if isinstance(matrix, AbstractOperator):
+    if hasattr(matrix, "symmetric_part"):  # A sharded matrix is its own operator.
         return matrix.symmetric_part()
     if not isinstance(matrix, SparseMatrix):
         return Dense(jnp.add(matrix, matrix.T) / 2)

@@ -98,7 +98,7 @@ class ProgramProblem(AbstractProblem):
         return self.scales.units
 
     @property  # type: ignore[misc]
-    def costs(self) -> Costs:  # type: ignore[override]
+    def costs(self) -> Costs:
         return Costs(assess=1, examine=int(self.form.c.dtype != jnp.float64), metric=1)
 
     def lagrangian(self, x: Array, y: Array) -> Array:

@@ -116,7 +116,7 @@ class FactoredProblem(ProgramProblem):
         return dual / primal * units.y**2
 
     @property  # type: ignore[misc]
-    def costs(self) -> Costs:  # type: ignore[override]
+    def costs(self) -> Costs:
         return Costs(assess=1, examine=2, metric=self.factor_passes)
 
     def respond(self, trial: Trial, memory: FactoredMemory) -> Response:  # type: ignore[override]
