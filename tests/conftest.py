@@ -1,12 +1,23 @@
-"""Float64 for every test, and the folder of public test problems."""
+"""Float64 and quick compiles for every test, and the folder of public test problems."""
 
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Nearly all of the tests' time is compiling, and these two settings cut it to a fifth. Tests that
+# start a process, the notebooks among them, still compile as a user does.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
+    with mock.patch.dict(os.environ):
+        os.environ["XLA_FLAGS"] = (
+            os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+        )
+        jax.jit(abs)(1.0)  # The flags are read once, at the first compile.
 
 
 @pytest.fixture(scope="session")
