@@ -126,6 +126,10 @@ class AbstractProblem(eqx.Module):
     def metric(self, point: Point, motion: Point, memory: PyTree) -> Metric:
         """Steps near `point`: the usual motion over the change that it causes in the gradient."""
 
+    def tidy(self, mean: Point, memory: PyTree) -> Point:
+        """The candidate to try in place of an epoch's mean."""
+        return mean
+
     @abc.abstractmethod
     def assess(self, point: Point, memory: PyTree, metric: Metric | None = None) -> Reading:
         """A cheap reading of a feasible point. The merit may be measured in the epoch's metric."""

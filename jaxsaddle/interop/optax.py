@@ -61,7 +61,7 @@ def optimizer(
         arrays, fixed = eqx.partition(_pair(params, "params"), eqx.is_inexact_array)
         if tree.size(arrays) == 0:
             raise ValueError("`params` holds no floating arrays, so there is nothing to train")
-        dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(arrays))
+        dtype = jnp.result_type(jnp.float32, *(v.dtype for v in jax.tree.leaves(arrays)))
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError("`params` must be real; split complex numbers into two parts")
         point = tree.map(lambda v: jnp.asarray(v, dtype), arrays)

@@ -75,17 +75,18 @@ def survey(
 
     The scale is how fast the gradient changes nearby. Beside a kink, or an edge where the
     gradient is infinite, that is enormous, so the change over a long way bounds it.
-    A block that has `vanished` is zero but for rounding, and is measured against a size of one.
+    A block that has `vanished` has no size to go by, so its own entries of the gradient may be as
+    large as the rounding of a point of size one would make them.
     """
     limits = jnp.finfo(tol.dtype)
     tol = jnp.maximum(tol, 4 * limits.eps)
     floor, reach = jnp.minimum(ULPS * limits.eps / tol, 1), jnp.minimum(REACH * tol, FAR)
-    size = Point(*map(functools.partial(_size, floor), sets, point, vanished))
+    size = Point(*map(functools.partial(_size, floor), sets, point))
     radius = tree.map(lambda s: FAR * (1 + s), size)
     motion = tree.sub(anchor, point)
 
     def probe(index: Array, sums: tuple) -> tuple:
-        near, far, nonconvex = sums
+        near, far, own, nonconvex = sums
         is_near, is_motion = index < NEAR_PROBES, index >= NEAR_PROBES + FAR_PROBES
         lengths = tree.where(is_near, tree.scale(reach, size), radius)
         way = tree.where(is_motion, motion, tree.mul(lengths, noise(point, steps * 64 + index)))
@@ -100,31 +101,33 @@ def survey(
         near = tree.add_scaled(near, is_near / (NEAR_PROBES * reach), amount)
         is_far = (~is_near & ~is_motion).astype(tol.dtype)
         far = tree.add_scaled(far, is_far * (2 / (FAR_PROBES * FAR)), amount)
+        pairs = zip(own, (moves_x, moves_y), amount, strict=True)
+        own = Point(*(tree.add_scaled(old, is_far * moves, new) for old, moves, new in pairs))
         terms = tree.add(tree.absolute(gradient), tree.add(near, far))
         bent = _bends_wrongly(tree.sub(there, point), change, terms)
-        return near, far, nonconvex | (bent & ~is_near)
+        return near, far, own, nonconvex | (bent & ~is_near)
 
     zeros = tree.full_like(point, 0)
-    near, far, nonconvex = jax.lax.fori_loop(
-        jnp.int32(0), jnp.int32(PROBES), probe, (zeros, zeros, jnp.array(False))
+    near, far, own, nonconvex = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(PROBES), probe, (zeros, zeros, zeros, jnp.array(False))
     )
     first = (GROWTH * tree.largest(v) for v in tree.add(tree.absolute(gradient), far))
     ceiling = tree.where(steps == 0, Point(*(v.astype(tol.dtype) for v in first)), ceiling)
 
-    def block(space: AbstractSet, near: PyTree, far: PyTree, g: PyTree, top: Array) -> PyTree:
+    def block(space: AbstractSet, near: PyTree, far: PyTree, noisy: PyTree, top: Array) -> PyTree:
         change = tree.map(lambda a, b: jnp.minimum(jnp.minimum(a, REACH * b), top), near, far)
-        scale = tree.add_scaled(change, floor, tree.absolute(g))
+        scale = tree.add_scaled(change, floor, noisy)
         least = jnp.maximum(limits.eps * tree.mean(scale), limits.tiny**0.75)
         return _level(space, tree.map(lambda s: jnp.maximum(s, least), scale))
 
-    scale = Point(*map(block, sets, near, far, gradient, ceiling))
+    unit = Point(*(tree.where(gone, v, tree.full_like(v, 0)) for gone, v in zip(vanished, own, strict=True)))
+    noisy = tree.add_scaled(tree.absolute(gradient), 2 / (FAR_PROBES * FAR), unit)
+    scale = Point(*map(block, sets, near, far, noisy, ceiling))
     return Survey(Gauge(size, scale, ceiling), nonconvex)
 
 
-def _size(floor: Array, space: AbstractSet, v: PyTree, vanished: Array) -> PyTree:
-    least = floor * (
-        tree.mean(tree.absolute(v)) + jnp.maximum(vanished, jnp.finfo(floor.dtype).eps)
-    )
+def _size(floor: Array, space: AbstractSet, v: PyTree) -> PyTree:
+    least = floor * (tree.mean(tree.absolute(v)) + jnp.finfo(floor.dtype).eps)
     return _level(space, tree.map(lambda a: jnp.abs(a) + least, v))
 
 

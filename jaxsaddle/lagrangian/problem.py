@@ -102,6 +102,11 @@ class Lagrangian(AbstractProblem):
             hessian, self._sets, motion, memory.residual, memory.gauge.scale, memory.seed
         )
 
+    def tidy(self, mean: Point, memory: Memory) -> Point:
+        """Try zero for a block that has vanished. No relative test passes at its rounding noise."""
+        pairs = zip(memory.watch.vanished, mean, strict=True)
+        return Point(*(tree.where(gone, tree.full_like(v, 0), v) for gone, v in pairs))
+
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
         return gauge.residual(self._sets, point, self._defined_gradient(point), memory.gauge)[1]
 

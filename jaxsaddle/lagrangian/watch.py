@@ -16,8 +16,8 @@ PROGRESS = 0.5
 # It is also stuck once this many epochs have moved the point by a mere part of its error, which
 # is what a kink does to the steps.
 IDLE_EPOCHS, IDLE_MOTION = 15, 1e-3
-# A block is taken for zero once it has been tiny, yet never settled, for this many epochs.
-RESTLESS_EPOCHS = 6
+# A block may be zero but for rounding once it has been tiny, yet never settled, for this many epochs.
+RESTLESS_EPOCHS = 5
 
 
 class Watch(NamedTuple):
@@ -60,7 +60,7 @@ def judge(
     moved = tree.sub(point, anchor)
     idle = tree.largest(tree.div(moved, size)) < IDLE_MOTION * jnp.minimum(reading.error, 1)
     lengths, motions = (jnp.stack([tree.dot(v, v) for v in z]) ** 0.5 for z in (point, moved))
-    unsettled = (idle | (motions >= 0.3 * lengths)) & (lengths > 0)
+    unsettled = idle | (motions >= 0.3 * lengths)
     restless = jnp.where(unsettled, watch.restless + 1, jnp.maximum(watch.restless - 1, 0))
     watch = Watch(
         records=jnp.where(better, measures, watch.records),

@@ -82,10 +82,8 @@ class Adaptive(AbstractSolver):
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
         iterate, epoch = state.iterate, state.epoch
-        mean = iterate.average.mean(epoch.anchor)
-        if problem.quadratic:  # Rounding must not take the answer out of its bounds.
-            tx, ty = state.metric
-            mean = Point(confine(problem.X, mean.x, tx), confine(problem.Y, mean.y, ty))
+        mean, (tx, ty) = problem.tidy(iterate.average.mean(epoch.anchor), state.memory), state.metric
+        mean = Point(confine(problem.X, mean.x, tx), confine(problem.Y, mean.y, ty))
         point, reading = restart.better_of(
             problem, iterate.newest, mean, state.memory, state.metric
         )

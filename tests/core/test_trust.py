@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 
 A = np.float32([[2, -1], [0.5, 1]])
 TARGET = np.float32([1, 3])
+CENTRED = np.float32([0.1, 0.7, 1.3, -0.7, -0.1, -1.3])[:, None]
 
 
 def sq(v):
@@ -36,6 +37,7 @@ FREE = {
     "tiny_multiplier": (constrained(1e-9), 0, 0, [-0.5, 1.5]),
     "huge_multiplier": (constrained(1e9), 0, 0, [-0.5, 1.5]),
     "zero_multiplier": (lambda x, y: y @ (A @ x - 1.3), 0, 0, np.linalg.solve(A, [1.3, 1.3])),
+    "centred_data": (lambda x, y: jnp.cosh(x - CENTRED).sum() - sq(y), 1, 1, [0, 0]),
     "hidden_cancellation": (lambda x, y: (1e9 + sq(x - 3) + y @ x - sq(y) / 4) - 1e9, 0, 0, 1.5),
     "flat_start": (lambda x, y: jnp.sum(jnp.exp(x) - 100 * x) - sq(y), -20, 0, np.log(100)),
     "steep_start": (lambda x, y: jnp.sum(jnp.exp(x) - 2 * x) - sq(y), 50, 0, np.log(2)),
