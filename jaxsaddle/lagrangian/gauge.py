@@ -120,7 +120,9 @@ def survey(
         least = jnp.maximum(limits.eps * tree.mean(scale), limits.tiny**0.75)
         return _level(space, tree.map(lambda s: jnp.maximum(s, least), scale))
 
-    unit = Point(*(tree.where(gone, v, tree.full_like(v, 0)) for gone, v in zip(vanished, own, strict=True)))
+    unit = Point(
+        *(tree.where(gone, v, tree.full_like(v, 0)) for gone, v in zip(vanished, own, strict=True))
+    )
     noisy = tree.add_scaled(tree.absolute(gradient), 2 / (FAR_PROBES * FAR), unit)
     scale = Point(*map(block, sets, near, far, noisy, ceiling))
     return Survey(Gauge(size, scale, ceiling), nonconvex)

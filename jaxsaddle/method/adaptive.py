@@ -82,7 +82,10 @@ class Adaptive(AbstractSolver):
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
         iterate, epoch = state.iterate, state.epoch
-        mean, (tx, ty) = problem.tidy(iterate.average.mean(epoch.anchor), state.memory), state.metric
+        mean, (tx, ty) = (
+            problem.tidy(iterate.average.mean(epoch.anchor), state.memory),
+            state.metric,
+        )
         mean = Point(confine(problem.X, mean.x, tx), confine(problem.Y, mean.y, ty))
         point, reading = restart.better_of(
             problem, iterate.newest, mean, state.memory, state.metric
