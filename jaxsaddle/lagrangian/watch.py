@@ -16,7 +16,7 @@ PROGRESS = 0.5
 # It is also stuck once this many epochs have moved the point by a mere part of its error, which
 # is what a kink does to the steps.
 IDLE_EPOCHS, IDLE_MOTION = 15, 1e-3
-# A block may be zero but for rounding once it has been tiny, yet never settled, for this many epochs.
+# A block that has been tiny, yet never settled, for this many epochs may be zero but for rounding.
 RESTLESS_EPOCHS = 5
 
 
