@@ -30,6 +30,8 @@ LONGEST_HOLD = 16
 ROUNDING = 1000
 # Once the error has been this small, T/S may grow to no more than this times its first value.
 NEAR, RUNAWAY = 1e-3, 1e5
+# But duals that move by no more than this part of their size are not running away.
+CREEP = 1e-2
 # The steps after which an error that is no larger than its own rounding ends the solve.
 PATIENCE = 5000
 
@@ -56,15 +58,20 @@ def _guard(old: Point, new: Point, point: Point, first: Point, near: Array) -> P
         still = change <= 4 * eps * was
         fall = jnp.where(now < was, now / was, 1)
         count = max(at.size, 1)
-        return still, fall, jnp.maximum(ROUNDING * eps * size / count, eps**2), now / count
+        least = jnp.maximum(ROUNDING * eps * size / count, eps**2)
+        return still, fall, least, now / count, size / count
 
     columns, rows = map(survey, old, new, point, first)
-    (x_still, x_fall, x_least, x_mean), (y_still, y_fall, y_least, y_mean) = columns, rows
+    (x_still, x_fall, x_least, x_mean, _), (y_still, y_fall, y_least, y_mean, y_size) = (
+        columns,
+        rows,
+    )
     # A player that stood still has learnt nothing. If it did not follow the other down, the
     # other's steps would shrink, and with them its motion, without end.
     x, y = new.x * jnp.where(x_still, y_fall, 1), new.y * jnp.where(y_still, x_fall, 1)
     # Long steps of y feed on themselves. That finds rays, but can throw away a near solution.
-    y *= jnp.where(near & (y_mean > RUNAWAY * x_mean), RUNAWAY * x_mean / y_mean, 1)
+    most = jnp.maximum(RUNAWAY * x_mean, CREEP * y_size)
+    y *= jnp.where(near & (y_mean > most), most / y_mean, 1)
     return Point(jnp.maximum(x, x_least * first.x), jnp.maximum(y, y_least * first.y))
 
 

@@ -215,6 +215,12 @@ def test_float32_does_not_claim_a_residual_that_rounding_hides():
     assert solve(lp.replace(lower=[0, 3], upper=[inf, 3]), tol=1e-4).success
 
 
+def test_duals_that_only_creep_may_speed_up(data):
+    """On finnis x stops short while y drifts, so T must outgrow S by more than the usual limit."""
+    sol = solve(js.read_mps(data / "netlib" / "finnis.mps.gz"), max_steps=5000, tol=1e-8)
+    assert sol.success and sol.value == pytest.approx(172791.065596, rel=1e-6)
+
+
 def test_a_near_solution_is_not_lost_to_runaway_duals(data):
     """Unchecked, the duals of ganges pass 1e13 and never come back."""
     sol = solve(js.read_mps(data / "netlib" / "ganges.mps.gz"), max_steps=100_000, tol=1e-7)
