@@ -98,9 +98,8 @@ def test_history_thins_evenly_and_can_be_drawn():
     import matplotlib
 
     matplotlib.use("agg")
-    run = lambda steps: js.solve(
-        lambda x, y: jnp.abs(x - 1) + x * y, 3.0, 1.0, tol=0, max_steps=steps, history=True
-    )
+    kinked = lambda x, y: jnp.abs(x - 1) + x * y / 2 - y**2  # Its residual never vanishes.
+    run = lambda steps: js.solve(kinked, 3.0, 1.0, tol=0, max_steps=steps, history=True)
     short, long = run(1000), run(5000)
     every, thinned = short.history.trimmed(), long.history.trimmed()
     np.testing.assert_array_equal(every.steps, np.arange(1, 1001))
