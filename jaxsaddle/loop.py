@@ -87,7 +87,9 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
 
     running = status == Status.running.value
     count = jnp.where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)
-    iterate, used, history = repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
+    iterate, used, history = problem.fuse(
+        lambda: repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
+    )
     return State(
         solver=reviewed._replace(iterate=iterate),
         best=tree.where(keep, state.best, report.point),
@@ -118,7 +120,7 @@ def iterate(
             watch(state)
         return state
 
-    return task.problem.run_loop(lambda: jax.lax.while_loop(unfinished, body, state))
+    return jax.lax.while_loop(unfinished, body, state)
 
 
 @automatic

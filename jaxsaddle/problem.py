@@ -105,9 +105,9 @@ class AbstractProblem(eqx.Module):
         """The feasible point that a step offers, given (ξ, η) and (x + tx·dx, y + ty·dy)."""
         return perturbed
 
-    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
-        """Call `loop`, which runs the solve. A problem may know how to compile it best."""
-        return loop()
+    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
+        """Call `part`, one of the loop's few large parts. A problem may know how to compile it."""
+        return part()
 
     @property
     def units(self) -> Point | None:

@@ -81,32 +81,35 @@ class Adaptive(AbstractSolver):
     def review(
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
-        iterate, epoch = state.iterate, state.epoch
-        mean, (tx, ty) = (
-            problem.tidy(iterate.average.mean(epoch.anchor), state.memory),
-            state.metric,
-        )
-        mean = Point(confine(problem.X, mean.x, tx), confine(problem.Y, mean.y, ty))
-        point, reading = restart.better_of(
-            problem, iterate.newest, mean, state.memory, state.metric
-        )
-        if not problem.quadratic:
-            point = tree.where(jnp.isfinite(reading.merit), point, iterate.safe)
+        point, reading = problem.fuse(lambda: _candidate(problem, state))
+        epoch = state.epoch
+
+        def begin_anew() -> tuple[SolverState, Array, Array]:
+            return problem.fuse(lambda: _restart(problem, state, point, reading, steps, tol))
 
         def carry_on() -> tuple[SolverState, Array, Array]:
             carried = state._replace(epoch=epoch._replace(last=reading.merit))
             return carried, reading.error, jnp.int32(Status.running)
 
         due = restart.is_due(epoch, reading, steps, tol)
-        state, error, status = jax.lax.cond(
-            due, lambda: _restart(problem, state, point, reading, steps, tol), carry_on
-        )
+        state, error, status = jax.lax.cond(due, begin_anew, carry_on)
         # A fresh image keeps the rounding of the recurrence from adding up.
         iterate = state.iterate._replace(image=problem.image(state.iterate.point.x))
         costs = problem.costs
         evaluations = 2 * costs.assess + due.astype(jnp.int32) * (costs.examine + costs.metric)
         report = Report(point, error, status, state.epoch.number - 1, evaluations)
         return state._replace(iterate=iterate), report
+
+
+def _candidate(problem: AbstractProblem, state: SolverState) -> tuple[Point, Reading]:
+    """The better of the newest (ξ, η) and the epoch's mean."""
+    iterate, metric, memory, epoch = state
+    mean = problem.tidy(iterate.average.mean(epoch.anchor), memory)
+    mean = Point(confine(problem.X, mean.x, metric.tx), confine(problem.Y, mean.y, metric.ty))
+    point, reading = restart.better_of(problem, iterate.newest, mean, memory, metric)
+    if not problem.quadratic:
+        point = tree.where(jnp.isfinite(reading.merit), point, iterate.safe)
+    return point, reading
 
 
 def _restart(

@@ -140,7 +140,7 @@ class Classic(AbstractSolver):
     ) -> tuple[SolverState, Report]:
         iterate, metric, memory, (anchor, examined, magnitude, record, progressed) = state
         point, costs = iterate.point, problem.costs
-        reading = problem.assess(point, memory)
+        reading = problem.fuse(lambda: problem.assess(point, memory))
         waited = steps - examined >= EXAMINE_AFTER * steps.astype(tol.dtype)
         due = waited | ~(reading.error > tol)
         reading, status, memory = jax.lax.cond(

@@ -1,12 +1,12 @@
 """A faster compilation for programs that are solved on the CPU, outside `jit`.
 
-XLA's older emitters compile these many small loops in half the time, and the solver's loop runs
-twice as fast as one kernel. Neither is a stable interface. So both are used only with the releases
-that they were tested on, and if XLA refuses them the ordinary compilation takes over.
+XLA's older emitters compile these many small loops in half the time, and a small program runs
+twice as fast in a few large kernels. Neither is a stable interface. So both are used only with the
+releases that they were tested on, and if XLA refuses them the ordinary compilation takes over.
 """
 
+import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,37 +22,54 @@ from ..method.adaptive import Adaptive
 from ..method.classic import Classic
 from ..method.perturbations import GradientStep
 from ..problem import Point
-from .kernel import fusing
+from .kernel import fusing, serial
 from .problem import ProgramProblem
 
 TESTED_RELEASES = ("0.10.",)
-# Past this many numbers, a step gains from threads if there are more than a few cores, and a sum
-# in float32 has to be taken pairwise.
-MOST_NUMBERS, FEW_CORES = 3_000_000, 4
+# Past this many numbers, a step gains from threads, and a sum in float32 has to be taken pairwise.
+MOST_NUMBERS = 3_000_000
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-# A kernel can call no library and no thread pool, and its sums vectorise as they are. Hoisting
-# out of loops would only add kernels to compile and vectors to hold.
-_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": (
-        "tree_reduction_rewriter,cpu-parallel-task-assigner,while-loop-invariant-code-motion"
-    ),
-}
+
+
+def _options(one_thread: bool, optimize: bool) -> dict[str, Any]:
+    # A kernel can call no library and no thread pool, and sums vectorise as they are. Hoisting
+    # out of loops would only add kernels to compile and vectors to hold.
+    passes = ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
+    passes += ["cpu-parallel-task-assigner"] if one_thread else []
+    return {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": ",".join(passes),
+        # These loops gain nothing from higher levels.
+        "xla_backend_optimization_level": int(optimize),
+        "xla_llvm_disable_expensive_passes": True,
+    }
+
+
+def _is_small(arrays: list) -> bool:
+    return sum(a.size for a in arrays) <= MOST_NUMBERS
 
 
 def _suits(arrays: list) -> bool:
-    """Whether the arrays are known, on one CPU device and better off on one thread."""
+    """Whether the arrays are known, on one CPU device, and safe to sum in order."""
     if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
     if run.is_traced(arrays) or not jaxlib.version.__version__.startswith(TESTED_RELEASES):
         return False
-    spread = any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array))
-    if spread or sum(a.size for a in arrays) <= MOST_NUMBERS:
-        return not spread
-    return (os.cpu_count() or 1) <= FEW_CORES and all(a.dtype != np.float32 for a in arrays)
+    if any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array)):
+        return False
+    return _is_small(arrays) or all(a.dtype != np.float32 for a in arrays)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Unchanged:
+    """Stands for a result that is one of the arguments, which `jit` would copy."""
+
+    position: int
 
 
 @functools.cache
@@ -61,27 +78,36 @@ def jit(function: Callable, optimize: bool = True) -> Callable:
 
     Without `optimize` it compiles in a third of the time and runs several times as long.
     """
-    options = _OPTIONS if optimize else _OPTIONS | {"xla_backend_optimization_level": 0}
     plain, refused = eqx.filter_jit(function), False
 
-    @functools.partial(jax.jit, static_argnums=(1, 2), compiler_options=options)
     def fused(arrays: list, others: tuple, structure: Any) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in others]
-        with fusing(True):
-            return function(*structure.unflatten(leaves))
+        with fusing(True), serial(_is_small(arrays)):
+            results = function(*structure.unflatten(leaves))
+        indices = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
+        return jax.tree.map(lambda result: indices.get(id(result), result), results)
+
+    compiled = {
+        small: jax.jit(fused, static_argnums=(1, 2), compiler_options=_options(small, optimize))
+        for small in (False, True)
+    }
 
     def call(*arguments: PyTree) -> PyTree:
         nonlocal refused
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        if not refused and _suits(arrays):
-            others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-            try:
-                return fused(arrays, others, structure)
-            except jax.errors.JaxRuntimeError:
-                refused = True
-        return plain(*arguments)
+        if refused or not _suits(arrays):
+            return plain(*arguments)
+        others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+        try:
+            results = compiled[_is_small(arrays)](arrays, others, structure)
+        except jax.errors.JaxRuntimeError:
+            refused = True
+            return plain(*arguments)
+        unchanged = lambda node: isinstance(node, _Unchanged)
+        restore = lambda node: arrays[node.position] if unchanged(node) else node
+        return jax.tree.map(restore, results, is_leaf=unchanged)
 
     return call
 

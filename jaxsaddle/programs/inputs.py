@@ -88,6 +88,13 @@ def interval(lower: Any, upper: Any, prefix: str, size: int, each: str) -> tuple
     return lower, upper
 
 
+def _compact(bounds: Array) -> Array:
+    """Bounds that are all alike, as a view of one number."""
+    if isinstance(bounds, np.ndarray) and bounds.size > 1 and (bounds == bounds[0]).all():
+        return np.broadcast_to(bounds[0], bounds.shape)
+    return bounds
+
+
 def matrix(value: Any, name: str, columns: int, like: Matrix | None = None) -> Matrix:
     """A dense or sparse matrix with as many `columns` as there are variables."""
     result: Any = value if isinstance(value, ShardedMatrix) else _sparse(value, name, like)
@@ -154,7 +161,8 @@ def checked(*, Q: Any = None, c: Any, A: Any, offset: Any, **bounds: Any) -> dic
         raise ValueError(f"`Q` must be square, but its shape is {numbers['Q'].shape}")
     for prefix, size, each in ("row_", A.shape[0], "row of `A`"), ("", c.size, "entry of `c`"):
         low, high = prefix + "lower", prefix + "upper"
-        numbers[low], numbers[high] = interval(bounds[low], bounds[high], prefix, size, each)
+        sides = interval(bounds[low], bounds[high], prefix, size, each)
+        numbers[low], numbers[high] = (_compact(cast(side, dtype)) for side in sides)
     return {name: None if v is None else cast(v, dtype) for name, v in numbers.items()}
 
 
@@ -165,7 +173,7 @@ def require_shapes(data: Any) -> None:
     for name, shape in (wanted | {"A": (m, n), "Q": (n, n)}).items():
         leaf = getattr(data, name)
         if isinstance(leaf, SparseMatrix):
-            shape = (leaf.nnz if leaf.pattern is None else leaf.pattern.rows.size,)
+            shape = (leaf.nnz if leaf.pattern is None else leaf.pattern.size,)
             leaf = leaf.values
         if leaf is not None and getattr(leaf, "shape", None) != shape:
             raise ValueError(

@@ -1,8 +1,9 @@
-"""Compiling a loop into one CPU kernel.
+"""Compiling a part of the loop into one CPU kernel.
 
 XLA's CPU back end makes a kernel of every fused operation and dispatches them one by one. When a
 step takes microseconds, that is half of its time. A call that is marked as small, as XLA itself
-marks tiny loops, becomes a single function instead.
+marks tiny loops, becomes a single function instead. Each such function compiles on one thread, so
+the loop is cut into a few of them.
 """
 
 from collections.abc import Callable
@@ -12,13 +13,14 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-# Whether the code being traced is compiled by `fusion.jit`. It is part of `jit`'s cache key.
-fusing = jax.make_user_context(False)
+# Whether the code being traced is compiled by `fusion.jit`, and whether it is to run on one thread.
+# Both are part of `jit`'s cache key.
+fusing, serial = jax.make_user_context(False), jax.make_user_context(False)
 
 
 def as_kernel(function: Callable[[], PyTree]) -> PyTree:
-    """Call `function`, as one kernel if we are `fusing`. It must hold no scatter."""
-    if not fusing.value:
+    """Call `function`, as one kernel if we are `serial`. It must hold no scatter."""
+    if not serial.value:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 

@@ -37,11 +37,11 @@ class SparseMatrix(eqx.Module):
                 lay_out_traced(columns, rows, shape[::-1]),
             )
             return SparseMatrix(values, *layouts, shape, None)
-        pattern = Pattern(np.asarray(rows), np.asarray(columns), shape)
+        rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
+        pattern = Pattern(rows, columns, shape)
         if isinstance(like, SparseMatrix) and like.pattern == pattern:
             return like.with_values(values)
-        by_row = lay_out(pattern.rows, pattern.columns, shape)
-        by_column = lay_out(pattern.columns, pattern.rows, shape[::-1])
+        by_row, by_column = lay_out(rows, columns, shape), lay_out(columns, rows, shape[::-1])
         return SparseMatrix(values, by_row, by_column, shape, pattern)
 
     @property

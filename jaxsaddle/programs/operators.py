@@ -55,9 +55,11 @@ def _take(x: Array, index: Array) -> Array:
 
 
 def _slab_times(values: Array, index: Array, x: Array, entry: Callable[[Array], Array]) -> Array:
-    """Unrolled over the width, the sum fuses with the gathers into one loop."""
+    """One loop of gathers and sums. XLA's usual emitters make it only if the width is unrolled."""
     if values.size == 0:
         return jnp.zeros(values.shape[1], x.dtype)
+    if fusing.value:
+        return jnp.sum(entry(values) * _take(x, index), axis=0)
     terms = [entry(v) * _take(x, i) for v, i in zip(values, index, strict=True)]
     return functools.reduce(jnp.add, terms)
 

@@ -18,20 +18,28 @@ WIDEST = 8
 # What it costs to add a chunk to its row, and to have a tail at all, in stored entries.
 CHUNK_COST = 2
 TAIL_COST = 200
-# The chunks of this many rows are interleaved, so that no addition waits for the one before.
-INTERLEAVED = 16
+# Chunks that begin in one stretch of this many columns come together, so that x is read from the
+# cache. Within a stretch the rows take turns, so that no addition waits for the one before.
+NEARBY = 2**13
 
 
 class Pattern:
     """Where the entries of a sparse matrix lie. Equal patterns share one compiled solve."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]):
-        self.rows, self.columns = np.array(rows, np.int32), np.array(columns, np.int32)
-        self.rows.flags.writeable = self.columns.flags.writeable = False
-        self.shape = shape
-        digest = hashlib.sha256(self.rows.data)
+        rows, self.columns = np.ascontiguousarray(rows, np.int32), np.array(columns, np.int32)
+        self.columns.flags.writeable = False
+        self.shape, self.size = shape, rows.size
+        # The entries of a row usually come together, so the rows are kept as runs.
+        starts = np.flatnonzero(np.r_[rows.size > 0, rows[1:] != rows[:-1]])
+        self._runs = rows[starts], np.diff(starts, append=rows.size).astype(np.int32)
+        digest = hashlib.sha256(rows.data)
         digest.update(self.columns.data)
         self._key = (shape, digest.digest())
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.repeat(*self._runs)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -40,7 +48,7 @@ class Pattern:
         return isinstance(other, Pattern) and self._key == other._key
 
     def __repr__(self) -> str:
-        return f"Pattern({self.shape[0]} × {self.shape[1]}, {self.rows.size} entries)"
+        return f"Pattern({self.shape[0]} × {self.shape[1]}, {self.size} entries)"
 
 
 class Slab(NamedTuple):
@@ -91,13 +99,15 @@ def lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> La
 
     chunks = -(-np.maximum(lengths - head, 0) // tail)
     owner = np.repeat(np.arange(shape[0], dtype=np.int32), chunks)
-    number = np.arange(owner.size, dtype=np.int32) - (np.cumsum(chunks) - chunks)[owner]
-    interleaved = np.lexsort((number, np.cumsum(chunks > 0)[owner] // INTERLEAVED))
-    owner, number = owner[interleaved], number[interleaved]
+    number = np.arange(owner.size, dtype=np.int32)
+    number -= (np.cumsum(chunks, dtype=np.int32) - chunks)[owner]
+    first = (ends - lengths)[owner] + head + number * tail
+    turns = np.lexsort((number, columns[order[first]] // NEARBY))
+    owner, first = owner[turns], first[turns]
     with jax.ensure_compile_time_eval():
         return Layout(
             slab(head, ends - lengths, ends),
-            slab(tail, (ends - lengths)[owner] + head + number * tail, ends[owner]),
+            slab(tail, first, ends[owner]),
             jax.device_put(owner.astype(np.uint32)),
         )
 

@@ -127,8 +127,8 @@ class ProgramProblem(AbstractProblem):
             return Response(-A_shift, 0.0, 1)
         return Response(-A_shift, tree.dot(trial.perturbed.x - trial.point.x, Q_shift) / 4, 1)
 
-    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
-        return as_kernel(loop)
+    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
+        return as_kernel(part)
 
     def first_motion(self, start: Point) -> Point:
         units, primal, dual = self.scales

@@ -9,8 +9,8 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import jaxsaddle as js
-from benchmarks import recheck
-from jaxsaddle.programs import fusion
+from benchmarks import generated, recheck
+from jaxsaddle.programs import fusion, launch
 from jaxsaddle.programs.mps import read_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
@@ -156,7 +156,8 @@ def test_a_sparse_program_is_solved_again_without_compiling(caplog):
     sides = np.r_[np.full(30, 4), np.full(40, 3)]
     lp = js.LinearProgram(rng.random(1200), sp.vstack([supply, demand]), sides, sides)
     solve(lp, max_steps=1)
-    again = js.LinearProgram(rng.random(1200), 2 * lp.A.to_scipy(), sides, sides, name="other")
+    c, upper = rng.random((2, 1200))  # The first program's bounds were all alike.
+    again = js.LinearProgram(c, 2 * lp.A.to_scipy(), sides, sides, upper=upper + 9, name="other")
     with jax.log_compiles():
         sol = solve(again, tol=1e-9)
     assert "Compiling" not in caplog.text and sol.success
@@ -194,8 +195,22 @@ def test_the_lagrangian_can_be_solved_as_a_plain_function():
 
 
 def test_a_refused_fast_compilation_falls_back(monkeypatch):
-    monkeypatch.setitem(fusion._OPTIONS, "xla_cpu_no_such_option", True)
+    monkeypatch.setattr(fusion, "_options", lambda *_: {"xla_cpu_no_such_option": True})
     assert fusion.jit(lambda x: 2 * x)(np.arange(3.0)).tolist() == [0, 2, 4]
+
+
+@pytest.mark.skipif(not fusion._suits([]), reason="the fast compilation is not used here")
+@pytest.mark.parametrize("most_numbers", [fusion.MOST_NUMBERS, 0], ids=["kernels", "threads"])
+def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_numbers):
+    monkeypatch.setattr(fusion, "MOST_NUMBERS", most_numbers)
+    monkeypatch.setattr(eqx, "filter_jit", lambda _: None)  # Nothing to fall back on.
+    monkeypatch.setattr(fusion, "jit", fusion.jit.__wrapped__)
+    model = generated.transport(800)
+    lp = js.LinearProgram(*model[:6])
+    expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower)
+    assert solve(lp).value == pytest.approx(expected.fun, rel=1e-7)
+    task, _ = launch.prepare(lp._data(), js.Adaptive(), None, 1, None, None)
+    assert task.problem.form.A.columns.head_index is lp.A.by_column.head.index
 
 
 def test_stocfor2_in_fewer_steps_than_the_paper(data):

@@ -73,7 +73,7 @@ def _graph(pattern: Pattern) -> scipy.sparse.csr_array:
 def _size(matrix: Structure) -> int:
     if matrix is None:
         return 0
-    return matrix.rows.size if isinstance(matrix, Pattern) else matrix[0] * matrix[1]
+    return matrix.size if isinstance(matrix, Pattern) else matrix[0] * matrix[1]
 
 
 def _product_work(matrix: Structure) -> float:
@@ -159,7 +159,7 @@ def make_targets(Q: Structure, A: Structure, m: int, n: int) -> Targets:
     if isinstance(Q, Pattern):
         inside = _inside(Q)
         rows, columns = Q.rows[inside], Q.columns[inside]
-        of_Q, share = np.zeros(Q.rows.size, np.int32), np.zeros(Q.rows.size, np.float32)
+        of_Q, share = np.zeros(Q.size, np.int32), np.zeros(Q.size, np.float32)
         of_Q[inside], share[inside] = (
             _target(plan, rows, columns),
             np.where(rows == columns, 1, 0.5),

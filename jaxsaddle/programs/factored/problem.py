@@ -122,8 +122,8 @@ class FactoredProblem(ProgramProblem):
     def respond(self, trial: Trial, memory: FactoredMemory) -> Response:  # type: ignore[override]
         return super().respond(trial, memory.program)._replace(evaluations=1 + self.solve_passes)
 
-    def run_loop(self, loop: Callable[[], PyTree]) -> PyTree:
-        return loop()  # Not as one kernel: dense products are faster by XLA's libraries.
+    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
+        return part()  # Not as one kernel: dense products are faster by XLA's libraries.
 
     def offer(self, perturbed: Point, ahead: Point) -> Point:
         """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
