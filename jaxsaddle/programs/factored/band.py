@@ -7,7 +7,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from ...metric import AbstractMatrixStep
@@ -66,16 +65,17 @@ def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
     """Block Cholesky, from the lower triangles. After a breakdown every entry is NaN."""
     identity = jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
     cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-    divide = functools.partial(solve_triangular, lower=True)
+    # (L, B) ↦ B·L⁻ᵀ, the fastest of LAPACK's four forms.
+    divide = functools.partial(jax.lax.linalg.triangular_solve, lower=True, transpose_a=True)
     diagonal = diagonal * (1 + shift * identity)
     if below is None:
-        return BandStep(divide(cholesky(diagonal[0]), identity)[None], None)
+        return BandStep(divide(cholesky(diagonal[0]), identity).T[None], None)
 
     def eliminate(above: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # A product with the inverse of `above` would lose digits that the next pivot needs.
-        coupling = divide(above, blocks[1].T).T
+        coupling = divide(above, blocks[1])
         lower = cholesky(blocks[0] - _product(coupling, coupling.T))
-        root = divide(lower, identity)
+        root = divide(lower, identity).T
         return lower, (root, _product(root, coupling))
 
     return BandStep(*jax.lax.scan(eliminate, identity, (diagonal, below))[1])

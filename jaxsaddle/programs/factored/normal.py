@@ -42,7 +42,8 @@ class NormalMatrix(eqx.Module):
             left, right, row, target = targets.pairs
             H = H.ravel().at[target].add(A[left] * ty[row] * A[right]).reshape(H.shape)
         elif A.size:
-            H = H + jnp.matmul(A.T * ty, A, precision="highest")
+            # The barrier keeps the transpose out of the product, which is then a third faster.
+            H = H + jnp.matmul(jax.lax.optimization_barrier(A.T * ty), A, precision="highest")
         if self.blocks == 1:
             return H + jnp.diag(diagonal)
         # The padding gets a copy of some variable's entry, and nothing couples to it.
