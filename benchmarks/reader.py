@@ -5,6 +5,7 @@ Run `python -m benchmarks.reader`; `--nonzeros 10000` is a quick subset.
 
 import argparse
 import gzip
+import re
 import tempfile
 import tracemalloc
 from pathlib import Path
@@ -19,7 +20,7 @@ from jaxsaddle.programs.mps import read_model
 PER_COLUMN = 10
 
 
-def generate(nonzeros, pairs):
+def generate(nonzeros, pairs, spaces=False):
     """An LP with ten entries a column and `pairs` of row and value on each line."""
     rng = np.random.default_rng(0)
     n = nonzeros // PER_COLUMN
@@ -34,7 +35,8 @@ def generate(nonzeros, pairs):
             lines.append(f"    x{j:<8} " + "   ".join(entries[k : k + pairs]))
     lines += ["RHS", *(f"    rhs       r{i:<8} 1" for i in range(m))]
     lines += ["BOUNDS", *(f" UP bnd       x{j:<8} 4" for j in range(n)), "ENDATA", ""]
-    return "\n".join(lines).encode()
+    text = "\n".join(lines)
+    return (re.sub(r"\b([rx])(\d+) ?", r"\1 \2", text) if spaces else text).encode()
 
 
 def read_with_highs(path):
@@ -68,6 +70,8 @@ def main():
             measure(plain, "one entry a line", nonzeros)
         packed.write_bytes(gzip.compress(generate(largest, 2), 1))
         measure(packed, "two entries a line, gzip", largest)
+        plain.write_bytes(generate(largest, 1, spaces=True))
+        measure(plain, "fixed format, spaces in names", largest)
 
         print_header("nonzeros", "peak bytes a nonzero in `read_model`")
         for nonzeros in largest // 100, largest // 10:

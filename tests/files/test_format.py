@@ -2,6 +2,7 @@
 
 import csv
 import io
+import random
 import re
 import warnings
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.optimize import milp
 
-from jaxsaddle.programs.mps import MpsError, MpsWarning, read_model
+from jaxsaddle.programs.mps import MpsError, MpsWarning, fields, read_model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -327,3 +328,22 @@ def test_netlib_sizes_and_optima(data):
             rows, bounds = (model.A, model.row_lower, model.row_upper), (model.lower, model.upper)
             optimum = milp(model.c, constraints=rows, bounds=bounds).fun + model.offset
             assert optimum == pytest.approx(float(row["optimum"]), rel=1e-7), row["name"]
+
+
+def test_the_shortcut_for_fixed_format_gives_the_same_words():
+    rng, taken = random.Random(0), 0
+    records = [
+        "    x 1       r 2       1.5            r 3       2",
+        "    x 1       r 2               1.5",
+        "    ABCDEFGH  ABCDEFGH  123456789012   ABCDEFGH  123456789012",
+    ]
+    for _ in range(5000):
+        line = rng.choice(records)
+        for _ in range(rng.randrange(4)):
+            at = rng.randrange(len(line))
+            line = line[:at] + rng.choice(["", *"  11a*$\t"]) + line[at + rng.randrange(2) :]
+        if usual := fields.USUAL_FIXED.match(line + "\n"):
+            taken += 1
+            expected = [word.strip() for word in fields.fixed_fields(line) if word.strip()]
+            assert [word.rstrip() for word in usual.groups() if word] == expected
+    assert taken > 1000

@@ -9,6 +9,11 @@ INFINITY = 1e20  # Right-hand sides, ranges and bounds of this size mean "no lim
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{14}) (.{8})  (.*)")
+# A record of two names and a number, perhaps with a third name and a number, and with no comment.
+_NAME, _VALUE = r"([^\s*$#][^\t*$#]{7})  ", r" {0,11}([-+.\deE]{1,14})"
+USUAL_FIXED = re.compile(
+    rf"    {_NAME}{_NAME}{_VALUE}(?: {{1,14}}(?<=^.{{39}}){_NAME}{_VALUE})? *\n"
+)
 _MARK = re.compile(r"(?<= )[*$#]+(\S?)")
 _NAME_FIELDS = (4, 12), (14, 22), (39, 47)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import IO
 
 from .errors import MpsError, quoted
-from .fields import fixed_fields
+from .fields import USUAL_FIXED, fixed_fields
 from .sections import Sections
 
 _READERS: dict[str, Callable[[Sections, list[str]], None]] = {
@@ -76,6 +76,11 @@ class _Parser:
         content, fixed = self.content, False
         read: Callable[[Sections, list[str]], None] = _refuse_stray_record
         for content.line, line in lines:
+            if fixed and (usual := USUAL_FIXED.match(line)):  # A shortcut to the same words.
+                first, second, value, third, other = usual.groups()
+                words = [first.rstrip(), second.rstrip(), value]
+                read(content, [*words, third.rstrip(), other] if third else words)
+                continue
             words = line.split()
             if "*" in line or "$" in line or "#" in line:
                 words = self._without_comment(line, words)
