@@ -1,9 +1,10 @@
 """Time a step, peak memory and time to 1e-4 as generated LPs grow; and a large general L.
 
 Each LP is built and solved in a process of its own, whose peak memory (read from Linux) includes
-the SciPy model. The idle process is one that has compiled and solved an LP of 3,000 nonzeros. A
-step includes its share of checks and restarts. Our time to 1e-4 includes building the program and
-leaves out compiling. A peer that meets the cap at one size is not run at the next.
+the SciPy model. It is read after the first solve, and again after the third, when the allocator
+has kept more. The idle process is one that has done the same with an LP of 3,000 nonzeros. A step
+includes its share of checks and restarts. Our time to 1e-4 includes building the program and leaves
+out compiling. A peer is stopped once it has taken a quarter longer than we did, or 10 s if more.
 """
 
 import argparse
@@ -24,7 +25,8 @@ from .common import print_header, print_row, timed, warm_timed
 from .generated import FAMILIES
 from .peers import Peer
 
-TOL, FEWEST_STEPS = 1e-4, 48
+TOL, FIRST_STEPS = 1e-4, 48
+PEER_FACTOR, PEER_SECONDS = 1.25, 10
 PEERS = ("pdlp", "highs")
 
 jax.config.update("jax_enable_x64", True)
@@ -34,11 +36,10 @@ warnings.simplefilter("ignore", js.ConvergenceWarning)
 
 class Measured(NamedTuple):
     nonzeros: int
-    imported: int  # bytes, before anything was built
-    peak: int  # bytes
-    step: float  # seconds, like the next three
+    peak: int  # bytes, after one solve
+    later_peak: int
+    step: float  # seconds, like the next two
     products: float  # SciPy's Ax and Aᵀy
-    compiling: float
     total: float
     steps: int
     residual: float
@@ -55,16 +56,17 @@ def scipy_products(A):
 
 
 def measure(family, nonzeros, cap):
-    imported, model = peak_memory(), FAMILIES[family](nonzeros)
-    products = scipy_products(model.A)
+    model = FAMILIES[family](nonzeros)
     lp, building = timed(lambda: js.LinearProgram(*model[:6]))
-    cold, setup = (timed(lambda: lp.solve(TOL, max_steps=0))[1] for _ in range(2))
+    jax.block_until_ready(lp.solve(TOL, max_steps=FIRST_STEPS))
+    peak, setup = peak_memory(), timed(lambda: lp.solve(TOL, max_steps=0))[1]
+    before = scipy_products(model.A)
     # A step takes longer than SciPy's products, so these many use up the cap.
-    steps = max(FEWEST_STEPS, int((cap - building - setup) / products))
-    solution, seconds = timed(lambda: lp.solve(TOL, max_steps=steps))
+    solution, seconds = timed(lambda: lp.solve(TOL, max_steps=int(cap / before)))
+    later_peak, products = peak_memory(), (before + scipy_products(model.A)) / 2
     steps, residual, value = int(solution.steps), float(solution.residual), float(solution.value)
-    times = (seconds - setup) / steps, products, cold - setup, building + seconds
-    return Measured(model.A.nnz, imported, peak_memory(), *times, steps, residual, value)
+    times = (seconds - setup) / steps, products, building + seconds
+    return Measured(model.A.nnz, peak, later_peak, *times, steps, residual, value)
 
 
 def apart(function, *arguments):
@@ -74,10 +76,10 @@ def apart(function, *arguments):
 
 def print_growth(families, sizes, cap):
     idle, results = apart(measure, "flow", 3000, 1), {}
-    print(f"Idle: {idle.peak / 1e6:.0f} MB ({idle.imported / 1e6:.0f} MB after the imports alone).")
+    print(f"Idle: {idle.peak / 1e6:.0f} MB.")
     print_header(
         *("LP", "nonzeros", "step (ms)", "growth", "step / SciPy's two products"),
-        *("peak (MB)", "growth", "bytes a nonzero above idle", "compile (s)"),
+        *("peak (MB)", "growth", "bytes a nonzero above idle", "after three solves"),
     )
     for family in families:
         before = None
@@ -88,33 +90,28 @@ def print_growth(families, sizes, cap):
                 f"{now.step / before.step:.1f}×" if before else "",
                 *(f"{now.step / now.products:.2f}", f"{now.peak / 1e6:.0f}"),
                 f"{now.peak / before.peak:.1f}×" if before else "",
-                *(f"{(now.peak - idle.peak) / now.nonzeros:.0f}", f"{now.compiling:.1f}"),
+                f"{(now.peak - idle.peak) / now.nonzeros:.0f}",
+                f"{(now.later_peak - idle.later_peak) / now.nonzeros:.0f}",
             )
             before = now
     return results
 
 
-def print_race(results, cap):
-    print(f"\nSeconds to {TOL:g}, with a cap of {cap:g}.")
+def print_race(results):
+    print(f"\nSeconds to {TOL:g}.")
     print_header(
         *("LP", "nonzeros", "ours", "steps", "residual", "PDLP", "HiGHS"),
         *("ours / PDLP", "ours / HiGHS", "objective against a peer's"),
     )
-    capped = set()
     for (family, size), ours in results.items():
         model, solved = FAMILIES[family](size), ours.residual <= TOL
         times, ratios, difference = [], [], ""
+        limit = max(PEER_FACTOR * ours.total, PEER_SECONDS)
         for name in PEERS:
-            if (family, name) in capped:
-                times.append("not run")
-                ratios.append("")
-                continue
             with Peer(name) as peer:
-                outcome = peer(model, tol=TOL, time_limit=cap)
+                outcome = peer(model, tol=TOL, time_limit=limit)
             finished = outcome.status == "converged"
-            if not finished:
-                capped.add((family, name))
-            elif solved:
+            if finished and solved:
                 difference = f"{abs(ours.value / outcome.value - 1):.0e}"
             sign = {(True, True): "", (True, False): "< ", (False, True): "> "}.get(
                 (solved, finished)
@@ -166,11 +163,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="*", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--sizes", nargs="+", type=float, default=[1e5, 1e6, 1e7])
-    parser.add_argument("--cap", type=float, default=12, help="seconds for each solver")
+    parser.add_argument("--cap", type=float, default=300, help="roughly, our most seconds")
     parser.add_argument("--variables", type=float, default=1e6, help="of the general L; 0 skips it")
     options = parser.parse_args()
     if options.families:
-        print_race(print_growth(options.families, options.sizes, options.cap), options.cap)
+        print_race(print_growth(options.families, options.sizes, options.cap))
     if options.variables:
         print_general(options.variables)
 
