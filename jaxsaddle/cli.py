@@ -17,6 +17,16 @@ from .solution_file import check_writable, summary, write_solution
 from .status import ConvergenceWarning
 
 CONVERGED, NOT_CONVERGED, BAD_CALL = 0, 1, 2
+# Where the library's message names arguments that the command does not have.
+_MESSAGES = {
+    "max_steps": "The step limit was reached. Raise --max-steps or loosen --tol.",
+    "time_limit": "The time limit was reached. Raise --time-limit or loosen --tol.",
+    "interrupted": "The solve was interrupted; this is the best point so far.",
+    "infeasible": "No point meets all constraints. --solution writes a ray that proves it: check "
+    "the rows where it is not zero.",
+    "unbounded": "The objective improves without limit, along a ray that --solution writes. Check "
+    "for a missing bound or constraint, and the sign of the objective.",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -62,6 +72,7 @@ def _run(options: argparse.Namespace) -> int:
         progress=sys.stderr.isatty() and not options.quiet,
     )
     fields = summary(solution)
+    fields["message"] = _MESSAGES.get(fields["status"], fields["message"])
     fields["rows"], fields["columns"] = program.A.shape
     fields["seconds"] = round(time.perf_counter() - start, 3)
     try:

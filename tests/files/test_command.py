@@ -108,7 +108,7 @@ def test_a_program_that_is_not_convex_is_refused_with_its_line(tmp_path):
 def test_a_limit_ends_with_the_point_so_far(limit, status, run, tmp_path):
     out = tmp_path / "out.csv"
     code, text, _ = run(DIET, limit, 0, "--tol", 1e-14, "--solution", out)
-    assert code == 1 and text.split()[:2] == ["status", status]
+    assert code == 1 and text.split()[:2] == ["status", status] and f"Raise {limit} " in text
     table = read_csv(out)
     assert table[0]["name"] == status
     assert np.isfinite([float(row["value"]) for row in table[2:]]).sum() == 9
