@@ -1,7 +1,11 @@
-"""The six LPs of the paper's Table 1 to 1e-8, beside PDLP, MPAX and HiGHS. No time limit."""
+"""The six LPs of the paper's Table 1 to 1e-8, beside PDLP, MPAX and HiGHS. No time limit.
+
+Compile times are noisy, so ours and MPAX's are each the least of three, taken in turns, every one
+with JAX's caches cleared.
+"""
 
 from . import collection, netlib
-from .common import print_header, print_row
+from .common import print_header, print_row, timed
 from .peers import Peer
 
 # The paper's iterations, which gave three to five digits.
@@ -15,6 +19,11 @@ PAPER = {
 }
 
 
+def _first_call(model):
+    program = collection.build(model)
+    return timed(lambda: program.solve(1e-8))[1]
+
+
 def run(names, mpax_iterations=collection.MAX_PASSES):
     """Print the table. Return our rows and the lines of the summary."""
     ours = "steps", "paper's steps", "objective error", "ms", "compile s"
@@ -22,7 +31,14 @@ def run(names, mpax_iterations=collection.MAX_PASSES):
     rows, theirs = [], []
     with Peer("mpax") as mpax:
         for row in netlib.measure(names, peer_seconds=None):
-            other = mpax(collection.load("netlib", row.name), max_passes=mpax_iterations)
+            model = collection.load("netlib", row.name)
+            other = mpax(model, max_passes=mpax_iterations)
+            compiles = [(row.compile_seconds, other.compile_seconds)]
+            for _ in range(2):
+                own = _first_call(model) - row.seconds
+                compiles.append((own, mpax(model, max_passes=1).compile_seconds))
+            own, least = map(min, zip(*compiles, strict=True))
+            row, other = row._replace(compile_seconds=own), other._replace(compile_seconds=least)
             rows.append(row)
             theirs.append(other)
             steps = f"{row.steps:,}" if row.tight == "solved" else row.tight

@@ -30,6 +30,7 @@ def solve(model, tol=1e-8, max_passes=100_000, time_limit=None):
     E, G = BCOO.from_scipy_sparse(A[equal]), BCOO.from_scipy_sparse(G)
     lp = create_lp(model.c, E, low[equal], G, h, model.lower, model.upper)
     solver = r2HPDHG(eps_abs=tol, eps_rel=tol, optimality_norm=2, iteration_limit=max_passes)
+    jax.clear_caches()
     start = time.perf_counter()
     compiled = jax.jit(solver.optimize).lower(lp).compile()
     ready = time.perf_counter()
