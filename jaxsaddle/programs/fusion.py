@@ -67,7 +67,11 @@ def _suits(arrays: list) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Unchanged:
-    """Stands for a result that is one of the arguments, which `jit` would copy."""
+    """Stands for an index array that is returned as it came, which `jit` would copy.
+
+    Only a layout's indices, the uint32 arrays, are spared so: other arguments may be NumPy's, and
+    the copy is what puts them on the device.
+    """
 
     position: int
 

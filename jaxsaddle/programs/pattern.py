@@ -39,6 +39,7 @@ class Pattern:
 
     @property
     def rows(self) -> np.ndarray:
+        """The row of each entry, built anew at every call."""
         return np.repeat(*self._runs)
 
     def __hash__(self) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# A longer vector is summed pairwise, for accuracy.
+# In float32 a longer vector is summed pairwise, for accuracy.
 LONGEST = 2**16
 
 

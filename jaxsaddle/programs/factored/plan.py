@@ -133,9 +133,9 @@ def _target(plan: Plan, i: np.ndarray, j: np.ndarray) -> np.ndarray:
 
 
 def _pairs(plan: Plan, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    entries = _inside(A)
-    entries = entries[np.argsort(A.rows[entries], kind="stable")]
-    rows = A.rows[entries]
+    entries, row_of = _inside(A), A.rows
+    entries = entries[np.argsort(row_of[entries], kind="stable")]
+    rows = row_of[entries]
     first = np.searchsorted(rows, rows)
     partners = np.arange(rows.size) - first + 1  # The entries of its row, up to itself.
     left = np.repeat(np.arange(rows.size), partners)
@@ -145,7 +145,7 @@ def _pairs(plan: Plan, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     twice = (left != right) & (A.columns[left] == A.columns[right])
     left, right = np.r_[left, right[twice]], np.r_[right, left[twice]]
     target = _target(plan, A.columns[left], A.columns[right])
-    return left.astype(np.int32), right.astype(np.int32), A.rows[left], target
+    return left.astype(np.int32), right.astype(np.int32), row_of[left], target
 
 
 @functools.lru_cache(maxsize=32)
