@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
@@ -75,6 +75,8 @@ class AbstractProblem(eqx.Module):
     quadratic: eqx.AbstractClassVar[bool]
     # The steps between two looks at the error.
     block: eqx.AbstractClassVar[int]
+    # The most steps of an epoch, if the metric must be learned again that often.
+    longest_epoch: ClassVar[int | None] = None
 
     @property
     @abc.abstractmethod

@@ -91,7 +91,7 @@ class Adaptive(AbstractSolver):
             carried = state._replace(epoch=epoch._replace(last=reading.merit))
             return carried, reading.error, jnp.int32(Status.running)
 
-        due = restart.is_due(epoch, reading, steps, tol)
+        due = restart.is_due(epoch, reading, steps, tol, problem.longest_epoch)
         state, error, status = jax.lax.cond(due, begin_anew, carry_on)
         # A fresh image keeps the rounding of the recurrence from adding up.
         iterate = state.iterate._replace(image=problem.image(state.iterate.point.x))

@@ -57,9 +57,11 @@ def better_of(
     return tree.where(take_mean, mean, newest), reading
 
 
-def is_due(epoch: Epoch, reading: Reading, steps: Array, tol: Array) -> Array:
+def is_due(epoch: Epoch, reading: Reading, steps: Array, tol: Array, longest: int | None) -> Array:
     """Restart if the merit fell enough, fell and has turned, or the epoch is long."""
     fell = (reading.merit <= SUFFICIENT * epoch.first) | (reading.error <= tol)
     turned = (reading.merit <= NECESSARY * epoch.first) & (reading.merit > epoch.last)
     long = steps - epoch.began >= LONGEST * steps.astype(tol.dtype)
+    if longest is not None:
+        long |= steps - epoch.began >= longest
     return fell | turned | long

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsaddle as js
-from jaxsaddle.programs.factored import band, plan, stages
+from jaxsaddle.loop import TELLING_ERROR
+from jaxsaddle.programs.factored import band, choice, plan, stages
 from jaxsaddle.programs.factored.normal import NormalMatrix
 from jaxsaddle.programs.factored.problem import FactoredProblem
 from jaxsaddle.programs.pattern import Pattern
@@ -123,12 +124,13 @@ def test_a_long_chain_of_differences_is_solved():
 
 
 def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
-    monkeypatch.setattr(stages, "CHEAP", 0)
+    monkeypatch.setattr(choice, "CHEAP", 0)
     monkeypatch.setattr(stages, "PATIENCE", 24)
     monkeypatch.setattr(stages, "USUAL_STEPS", 1)
     qp, x, *_ = built_round_an_answer(0)
     diagonal = qp.solve(1e-10, 24, metric="diagonal")
-    factored, both = qp.solve(1e-10, metric="factored"), qp.solve(1e-10)
+    warm = dict(x0=diagonal.x, y0=diagonal.y) if diagonal.residual < TELLING_ERROR else {}
+    factored, both = qp.solve(1e-10, metric="factored", **warm), qp.solve(1e-10)
     assert not diagonal.success and both.success and both.steps == 24 + factored.steps
     assert both.evaluations == diagonal.evaluations + factored.evaluations
     np.testing.assert_allclose(both.x, x, atol=1e-5)

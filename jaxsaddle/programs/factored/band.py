@@ -3,31 +3,12 @@
 A dense matrix is the case of one block.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...metric import AbstractMatrixStep
-
-# The diagonal is raised by this many units in the last place, and by `RETRY` times more after
-# each breakdown of the Cholesky factorisation.
-FIRST_SHIFT = 32
-RETRY = 30
-MOST_ATTEMPTS = 12
-
-
-def _times(matrix: Array, v: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", matrix, v, precision="highest")
-
-
-def _transpose_times(matrix: Array, v: Array) -> Array:
-    return jnp.einsum("...ij,...i->...j", matrix, v, precision="highest")
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
+from . import dense
 
 
 class BandStep(AbstractMatrixStep):
@@ -42,41 +23,38 @@ class BandStep(AbstractMatrixStep):
     def apply(self, v: Array) -> Array:
         """Return H⁻¹v, where `v` has blocks·width entries."""
         if self.links is None:
-            return _transpose_times(self.roots[0], _times(self.roots[0], v))
+            return dense.transpose_times(self.roots[0], dense.times(self.roots[0], v))
 
         def down(above: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             link, part = block
-            part = part - _times(link, above)
+            part = part - dense.times(link, above)
             return part, part
 
         def up(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             link, part = block
             part = part - pull
-            return _transpose_times(link, part), part
+            return dense.transpose_times(link, part), part
 
-        parts = _times(self.roots, v.reshape(self.roots.shape[:2]))
+        parts = dense.times(self.roots, v.reshape(self.roots.shape[:2]))
         zero = jnp.zeros_like(parts[0])
         _, parts = jax.lax.scan(down, zero, (self.links, parts))
         _, parts = jax.lax.scan(up, zero, (self.links, parts), reverse=True)
-        return _transpose_times(self.roots, parts).ravel()
+        return dense.transpose_times(self.roots, parts).ravel()
 
 
 def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
     """Block Cholesky, from the lower triangles. After a breakdown every entry is NaN."""
     identity = jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
-    cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-    # (L, B) ↦ B·L⁻ᵀ, the fastest of LAPACK's four forms.
-    divide = functools.partial(jax.lax.linalg.triangular_solve, lower=True, transpose_a=True)
     diagonal = diagonal * (1 + shift * identity)
     if below is None:
-        return BandStep(divide(cholesky(diagonal[0]), identity).T[None], None)
+        return BandStep(dense.root(dense.cholesky(diagonal[0]))[None], None)
 
     def eliminate(above: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # A product with the inverse of `above` would lose digits that the next pivot needs.
-        coupling = divide(above, blocks[1])
-        lower = cholesky(blocks[0] - _product(coupling, coupling.T))
-        root = divide(lower, identity).T
-        return lower, (root, _product(root, coupling))
+        coupling = dense.divide(above, blocks[1])
+        lower = dense.cholesky(blocks[0] - dense.product(coupling, coupling.T))
+        root = dense.root(lower)
+        return lower, (root, dense.product(root, coupling))
 
     return BandStep(*jax.lax.scan(eliminate, identity, (diagonal, below))[1])
 
@@ -89,15 +67,8 @@ def invert(diagonal: Array, below: Array | None) -> BandStep:
         below: the block to the left of each, the first zero; `None` if there is one block.
     """
 
-    def broken(carry: tuple[BandStep, Array]) -> Array:
-        step, attempts = carry
-        failed = ~jnp.isfinite(step.roots[-1, -1, -1])  # A NaN reaches every later block.
-        return ((attempts == 0) | failed) & (attempts < MOST_ATTEMPTS)
+    def factor(shift: Array) -> tuple[BandStep, Array]:
+        step = _factor(diagonal, below, shift)
+        return step, jnp.isfinite(step.roots[-1, -1, -1])  # A NaN reaches every later block.
 
-    def attempt(carry: tuple[BandStep, Array]) -> tuple[BandStep, Array]:
-        attempts = carry[1]
-        shift = FIRST_SHIFT * jnp.finfo(diagonal.dtype).eps * RETRY**attempts
-        return _factor(diagonal, below, shift), attempts + 1
-
-    nothing = jax.tree.map(jnp.zeros_like, BandStep(diagonal, below))
-    return jax.lax.while_loop(broken, attempt, (nothing, jnp.zeros((), diagonal.dtype)))[0]
+    return dense.with_least_shift(factor, diagonal.dtype)

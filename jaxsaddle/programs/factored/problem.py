@@ -21,6 +21,7 @@ from ..problem import LONGEST_HOLD, Memory, ProgramProblem
 from ..sides import Sides, nearer_side
 from ..solution import ProgramSolution
 from . import weights
+from .augmented import AugmentedMatrix
 from .normal import NormalMatrix
 
 # A variable without bounds has no row. This share of its ty keeps H definite all the same.
@@ -73,15 +74,19 @@ class FactoredProblem(ProgramProblem):
     """
 
     program: ProgramProblem
-    normal: NormalMatrix
+    normal: NormalMatrix | AugmentedMatrix
     solve_passes: int = eqx.field(static=True)
     factor_passes: int = eqx.field(static=True)
 
     block: ClassVar[int] = 10
+    longest_epoch: ClassVar[int] = 40
 
     @staticmethod
     def wrap(
-        program: ProgramProblem, start: Point, normal: NormalMatrix, passes: tuple[int, int]
+        program: ProgramProblem,
+        start: Point,
+        normal: NormalMatrix | AugmentedMatrix,
+        passes: tuple[int, int],
     ) -> tuple["FactoredProblem", Point]:
         """The problem, and the start with the reduced costs of the bounds that it lies on."""
         form = program.form
@@ -171,7 +176,7 @@ class FactoredProblem(ProgramProblem):
             terms=abs(self.form.A).times(jnp.abs(x)) * units.y,
             imbalance=primal / dual,
         )
-        factor = weights.change(ty / units.y**2, seen, self._live)
+        factor = weights.change(ty / units.y**2, seen, self._live, steps)
         ty = jnp.where((steps == 0) | (judged.holds % LONGEST_HOLD > 0), ty, ty * factor)
         # While a primal ray lacks only a feasible point, the steps are so large that the
         # objective is lost beside them.

@@ -17,6 +17,8 @@ NOISE = 400.0
 LEAN, MOST_IMBALANCE = 0.1, 1e6
 # A restart goes this share of the way to the new ty, in logarithms, and no further than a factor.
 MIX, MOST_CHANGE = 0.7, 100.0
+# After this many steps the share is smaller: a hard program's ty would swing to and fro.
+LATE, LATE_MIX = 200, 0.5
 
 
 class Evidence(NamedTuple):
@@ -29,7 +31,7 @@ class Evidence(NamedTuple):
     imbalance: Array  # ‖y‖·‖primal residual‖ over ‖x‖·‖dual residual‖
 
 
-def change(ty: Array, seen: Evidence, live: Array) -> Array:
+def change(ty: Array, seen: Evidence, live: Array, steps: Array) -> Array:
     """The factor by which each step changes. Only `live` rows count towards the means."""
     count = jnp.maximum(jnp.sum(live), 1)
     dual_mean, activity_mean = (
@@ -39,6 +41,7 @@ def change(ty: Array, seen: Evidence, live: Array) -> Array:
     primal = jnp.maximum(jnp.abs(seen.held), PRIMAL_FLOOR * activity_mean)
     primal = jnp.maximum(primal, NOISE * jnp.finfo(ty.dtype).eps * seen.terms)
     lean = jnp.clip(seen.imbalance, 1 / MOST_IMBALANCE, MOST_IMBALANCE) ** LEAN
-    factor = (jnp.where(jnp.isnan(lean), 1, lean) * dual / (primal * ty)) ** MIX
+    mix = jnp.where(steps > LATE, LATE_MIX, MIX).astype(ty.dtype)
+    factor = (jnp.where(jnp.isnan(lean), 1, lean) * dual / (primal * ty)) ** mix
     # Where neither moved there is nothing to learn.
     return jnp.where(jnp.isnan(factor), 1, jnp.clip(factor, 1 / MOST_CHANGE, MOST_CHANGE))

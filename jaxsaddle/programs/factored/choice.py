@@ -1,0 +1,105 @@
+"""Choosing a kind of factor for a program, and turning its task into the factored one."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ...loop import Task
+from ...method.adaptive import Adaptive
+from ...problem import Point
+from .. import fusion
+from ..data import Data
+from ..matrix import Matrix, SparseMatrix, entries
+from ..problem import ProgramProblem
+from .augmented import AugmentedMatrix
+from .elimination import Elimination, make_elimination
+from .normal import NormalMatrix
+from .plan import Plan, make_plan, make_targets
+from .problem import FactoredProblem
+from .slots import make_slots
+from .structure import Structure, structure
+
+# A factor is cheap if a step then takes at most this many times as long as a diagonal one.
+CHEAP = 8
+
+
+def _on_one_device(data: Data) -> bool:
+    def devices(leaf: Any) -> int:
+        if isinstance(leaf, jax.core.Tracer):
+            return jax.typeof(leaf).sharding.mesh.size
+        return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
+
+    return all(devices(leaf) <= 1 for leaf in jax.tree.leaves((data.Q, data.A)))
+
+
+def _structures(data: Data) -> tuple[Structure, Structure, int, int]:
+    return structure(data.Q), structure(data.A), data.A.shape[0], data.A.shape[1]
+
+
+def obstacle(data: Data, task: Task) -> str | None:
+    """Why no factor can be used, whatever its size."""
+
+    def readable(matrix: Matrix | None) -> bool:
+        if isinstance(matrix, SparseMatrix):
+            return matrix.pattern is not None
+        return matrix is None or eqx.is_array(matrix)
+
+    if not isinstance(task.solver, Adaptive):
+        return "it needs the solver `Adaptive()`"
+    if not (readable(data.Q) and readable(data.A) and _on_one_device(data)):
+        return "it needs matrices on one device, with a sparsity pattern that is not traced"
+    return None
+
+
+def band(data: Data) -> Plan | None:
+    return make_plan(*_structures(data))
+
+
+def cheap_band(data: Data) -> Plan | None:
+    plan = band(data)
+    return plan if plan is not None and plan.price.slowdown <= CHEAP else None
+
+
+def cheapest(data: Data) -> Plan | Elimination | None:
+    """The faster kind of factor, or `None` if both would be too large."""
+    if plan := cheap_band(data):
+        return plan
+    plans = [plan for plan in (band(data), make_elimination(*_structures(data))) if plan]
+    return min(plans, key=lambda plan: plan.price.slowdown, default=None)
+
+
+@fusion.jit
+def _wrap(
+    problem: ProgramProblem,
+    start: Point,
+    normal: NormalMatrix | AugmentedMatrix,
+    passes: tuple[int, int],
+) -> tuple[FactoredProblem, Point]:
+    cast = lambda a: jax.lax.stop_gradient(jnp.asarray(a, start.x.dtype))
+    Q = None if normal.Q is None else problem.form.sign * cast(normal.Q)
+    normal = dataclasses.replace(normal, Q=Q, A=cast(normal.A))
+    return FactoredProblem.wrap(problem, start, normal, passes)
+
+
+def with_factor(
+    data: Data, task: Task, start: Point, plan: Plan | Elimination | None
+) -> tuple[Task, Point]:
+    """`task`, which has the diagonal metric, with the factor of `plan` if there is one."""
+    if plan is None:
+        return task, start
+    values, shapes = (
+        (None if data.Q is None else entries(data.Q), entries(data.A)),
+        _structures(data),
+    )
+    normal: NormalMatrix | AugmentedMatrix
+    if isinstance(plan, Plan):
+        normal = NormalMatrix(*values, make_targets(*shapes), plan.blocks, plan.width)
+    else:
+        normal = AugmentedMatrix(
+            *values, make_slots(*shapes), plan.levels.size, plan.core_variables
+        )
+    problem, start = _wrap(task.problem, start, normal, plan.price[:2])
+    return dataclasses.replace(task, problem=problem), start
