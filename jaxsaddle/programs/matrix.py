@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array
@@ -75,3 +76,10 @@ Matrix = SparseMatrix | Array
 def entries(matrix: Matrix) -> Array:
     """The stored numbers of a dense or sparse matrix."""
     return getattr(matrix, "values", matrix)  # type: ignore[arg-type]
+
+
+def lane_by_lane(matrix: Any) -> Any:
+    """`matrix` with no slab stored row by row, if it is sparse."""
+    if not isinstance(matrix, SparseMatrix):
+        return matrix
+    return jax.tree.map(lambda a: a[..., 0].T if a.ndim == 3 else a, matrix)

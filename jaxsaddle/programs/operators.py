@@ -57,11 +57,11 @@ def _take(x: Array, index: Array) -> Array:
 def _slab_times(values: Array, index: Array, x: Array, entry: Callable[[Array], Array]) -> Array:
     """One loop of gathers and sums. XLA's usual emitters make it only if the width is unrolled."""
     if values.size == 0:
-        return jnp.zeros(values.shape[1], x.dtype)
+        return jnp.sum(values, axis=-2).ravel()
     if fusing.value:
-        return jnp.sum(entry(values) * _take(x, index), axis=0)
-    terms = [entry(v) * _take(x, i) for v, i in zip(values, index, strict=True)]
-    return functools.reduce(jnp.add, terms)
+        return jnp.sum(entry(values) * _take(x, index), axis=-2).ravel()
+    lanes = zip(jnp.unstack(values, axis=-2), jnp.unstack(index, axis=-2), strict=True)
+    return functools.reduce(jnp.add, [entry(v) * _take(x, i) for v, i in lanes]).ravel()
 
 
 class Rows(eqx.Module):
@@ -87,7 +87,7 @@ class Rows(eqx.Module):
         return dataclasses.replace(self, entry=lambda v: function(self.entry(v)))
 
     def times(self, x: Array) -> Array:
-        if x.size == 0 or self.head.shape[1] == 0:
+        if x.size == 0:  # The head is then (0, rows).
             return jnp.zeros(self.head.shape[1], x.dtype)
         total = _slab_times(self.head, self.head_index, x, self.entry)
         if self.owner.size == 0:

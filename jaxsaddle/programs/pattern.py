@@ -18,9 +18,13 @@ WIDEST = 8
 # What it costs to add a chunk to its row, and to have a tail at all, in stored entries.
 CHUNK_COST = 2
 TAIL_COST = 200
-# Chunks that begin in one stretch of this many columns come together, so that x is read from the
-# cache. Within a stretch the rows take turns, so that no addition waits for the one before.
-NEARBY = 2**13
+# Among this many rows with a tail, chunks that begin in one stretch of `NEARBY` columns come
+# together, so that x and the sums are read from the cache. Within a stretch the rows take turns,
+# so that no addition waits for the one before.
+TOGETHER, NEARBY = 2**10, 2**13
+# A CPU waits for the entries of a longer x than this. It then has more of them under way at once
+# if a slab wider than `NARROW` is stored row by row.
+CACHED, NARROW = 2**16, 4
 
 
 class Pattern:
@@ -53,7 +57,10 @@ class Pattern:
 
 
 class Slab(NamedTuple):
-    """Entries in a (width, count) block. A padding slot has a `source` past the last entry."""
+    """Entries in a (width, count) block, or row by row in a (count, width, 1) block.
+
+    A padding slot has a `source` past the last entry.
+    """
 
     index: Array  # type: ignore[assignment]  # the column of each slot
     source: Array  # its place among the matrix's values
@@ -62,8 +69,8 @@ class Slab(NamedTuple):
 class Layout(NamedTuple):
     """The rows of a matrix, laid out for the product."""
 
-    head: Slab  # (width, rows)
-    tail: Slab  # (width, chunks)
+    head: Slab  # with a count of the rows
+    tail: Slab  # with a count of the chunks
     owner: Array  # the row of each chunk
 
 
@@ -96,6 +103,8 @@ def lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> La
             used = first + lane < end
             entries = order[first[used] + lane]
             index[lane, used], source[lane, used] = columns[entries], entries
+        if width > NARROW and shape[1] > CACHED and jax.default_backend() == "cpu":
+            index, source = index.T[..., None], source.T[..., None]
         return Slab(jax.device_put(index), jax.device_put(source))
 
     chunks = -(-np.maximum(lengths - head, 0) // tail)
@@ -103,7 +112,8 @@ def lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> La
     number = np.arange(owner.size, dtype=np.int32)
     number -= (np.cumsum(chunks, dtype=np.int32) - chunks)[owner]
     first = (ends - lengths)[owner] + head + number * tail
-    turns = np.lexsort((number, columns[order[first]] // NEARBY))
+    group = np.cumsum(chunks > 0, dtype=np.int32)[owner] // TOGETHER
+    turns = np.lexsort((number, columns[order[first]] // NEARBY, group))
     owner, first = owner[turns], first[turns]
     with jax.ensure_compile_time_eval():
         return Layout(

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxsaddle.programs import fusion, inputs, kernel
+from jaxsaddle.programs import fusion, inputs, kernel, pattern
 from jaxsaddle.programs.operators import operator, symmetric_part
 
 
@@ -51,6 +51,20 @@ def check(run, given, expected):
 )
 def test_products(run, matrix):
     check(run, inputs.matrix(matrix, "A", matrix.shape[1]), matrix)
+
+
+@pytest.mark.parametrize(
+    "run", [jax.jit(products), fusion.jit(in_one_kernel)], ids=["jit", "fused"]
+)
+def test_products_in_the_layout_of_a_large_matrix(run, monkeypatch):
+    for name, value in dict(CACHED=10, TOGETHER=4, NEARBY=16).items():
+        monkeypatch.setattr(pattern, name, value)
+    expected = sp.csr_array(ragged() + sp.random_array((70, 90), density=0.1, rng=0))
+    matrix = inputs.matrix(expected, "A", 90)
+    assert matrix.by_row.head.index.ndim == matrix.by_row.tail.index.ndim == 3
+    check(run, matrix, expected)
+    x, Q = np.arange(90.0), expected.T @ expected
+    np.testing.assert_allclose(symmetric_part(inputs.matrix(Q, "Q", 90)).times(x), Q @ x)
 
 
 @pytest.mark.parametrize("form", [lambda A: BCOO.fromdense(A, nse=2000), BCSR.fromdense])
