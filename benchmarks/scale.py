@@ -8,6 +8,7 @@ out compiling. A peer is stopped once it has taken a quarter longer than we did,
 """
 
 import argparse
+import functools
 import multiprocessing
 import re
 import warnings
@@ -26,6 +27,8 @@ from .generated import FAMILIES
 from .peers import Peer
 
 TOL, FIRST_STEPS = 1e-4, 48
+# A short solve is repeated for this many seconds, so that every size averages over slow spells.
+PATIENCE = 20
 PEER_FACTOR, PEER_SECONDS = 1.25, 10
 PEERS = ("pdlp", "highs")
 
@@ -55,15 +58,18 @@ def scipy_products(A):
     return warm_timed(lambda: (A @ x, transposed @ y), repeats=20, budget=0.3)[2]
 
 
-def measure(family, nonzeros, cap):
+def measure(family, nonzeros, cap, patience=PATIENCE):
     model = FAMILIES[family](nonzeros)
     lp, building = timed(lambda: js.LinearProgram(*model[:6]))
     jax.block_until_ready(lp.solve(TOL, max_steps=FIRST_STEPS))
     peak, setup = peak_memory(), timed(lambda: lp.solve(TOL, max_steps=0))[1]
     before = scipy_products(model.A)
     # A step takes longer than SciPy's products, so these many use up the cap.
-    solution, seconds = timed(lambda: lp.solve(TOL, max_steps=int(cap / before)))
-    later_peak, products = peak_memory(), (before + scipy_products(model.A)) / 2
+    solve = functools.partial(lp.solve, TOL, max_steps=int(cap / before))
+    solution, seconds = timed(solve)
+    later_peak = peak_memory()
+    seconds = np.mean([seconds] + [timed(solve)[1] for _ in range(int(patience / seconds))])
+    products = (before + scipy_products(model.A)) / 2
     steps, residual, value = int(solution.steps), float(solution.residual), float(solution.value)
     times = (seconds - setup) / steps, products, building + seconds
     return Measured(model.A.nnz, peak, later_peak, *times, steps, residual, value)
@@ -75,7 +81,7 @@ def apart(function, *arguments):
 
 
 def print_growth(families, sizes, cap):
-    idle, results = apart(measure, "flow", 3000, 1), {}
+    idle, results = apart(measure, "flow", 3000, 1, 0), {}
     print(f"Idle: {idle.peak / 1e6:.0f} MB.")
     print_header(
         *("LP", "nonzeros", "step (ms)", "growth", "step / SciPy's two products"),

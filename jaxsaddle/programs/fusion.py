@@ -8,6 +8,7 @@ releases that they were tested on, and if XLA refuses them the ordinary compilat
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -29,7 +30,7 @@ TESTED_RELEASES = ("0.10.",)
 # Past this many numbers, a step gains from threads, and a sum in float32 has to be taken pairwise.
 MOST_NUMBERS = 3_000_000
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
+_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
 
 def _options(one_thread: bool, optimize: bool) -> dict[str, Any]:
@@ -76,51 +77,100 @@ class _Unchanged:
     position: int
 
 
+def _restore(results: PyTree, arrays: list) -> PyTree:
+    unchanged = lambda node: isinstance(node, _Unchanged)
+    restore = lambda node: arrays[node.position] if unchanged(node) else node
+    return jax.tree.map(restore, results, is_leaf=unchanged)
+
+
+def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None]) -> None:
+    """Fill `jit`'s cache from a second thread. XLA lets go of Python's lock while it compiles."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def compile() -> None:
+        with jax.enable_x64(x64):  # Each thread has its own, and it is part of the cache key.
+            lowered.compile()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(compile)  # An error comes up again in the call itself.
+        other_work()
+
+
+class _Jitted:
+    def __init__(self, function: Callable, optimize: bool):
+        self.plain, self.refused, self.traces = eqx.filter_jit(function), False, 0
+
+        def fused(arrays: list, others: tuple, structure: Any) -> PyTree:
+            self.traces += 1
+            remaining = iter(arrays)
+            leaves = [next(remaining) if leaf is None else leaf for leaf in others]
+            with fusing(True), serial(_is_small(arrays)):
+                results = function(*structure.unflatten(leaves))
+            indices = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
+            return jax.tree.map(lambda result: indices.get(id(result), result), results)
+
+        self.fused = {
+            small: jax.jit(fused, static_argnums=(1, 2), compiler_options=_options(small, optimize))
+            for small in (False, True)
+        }
+
+    def _fast(self, arguments: tuple, use: Callable[[Any, tuple], PyTree]) -> PyTree | None:
+        """`use` the fused function and its arguments; `None` if that way does not suit."""
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+        if self.refused or not _suits(arrays):
+            return None
+        others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+        try:
+            return use(self.fused[_is_small(arrays)], (arrays, others, structure))
+        except jax.errors.JaxRuntimeError:
+            self.refused = True
+            return None
+
+    def __call__(self, *arguments: PyTree, meanwhile: Callable | None = None) -> PyTree:
+        """If the call has to compile, `meanwhile` runs beside that, on the results' shapes."""
+
+        def call(fused: Any, flat: tuple) -> PyTree:
+            if meanwhile is not None:
+                before, traced = self.traces, fused.trace(*flat)
+                if self.traces > before:
+                    shapes = _restore(traced.out_info, flat[0])
+                    _compile_beside(traced.lower(), lambda: meanwhile(shapes))
+            return _restore(fused(*flat), flat[0])
+
+        results = self._fast(arguments, call)
+        return self.plain(*arguments) if results is None else results
+
+    def compile(self, *arguments: PyTree) -> None:
+        """Get ready for a call with arrays of these shapes, if it will take the faster way."""
+        self._fast(arguments, lambda fused, flat: fused.lower(*flat).compile())
+
+
 @functools.cache
-def jit(function: Callable, optimize: bool = True) -> Callable:
+def jit(function: Callable, optimize: bool = True) -> _Jitted:
     """`eqx.filter_jit` for a function that returns arrays, in the faster way where that suits.
 
     Without `optimize` it compiles in a third of the time and runs several times as long.
     """
-    plain, refused = eqx.filter_jit(function), False
+    return _Jitted(function, optimize)
 
-    def fused(arrays: list, others: tuple, structure: Any) -> PyTree:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in others]
-        with fusing(True), serial(_is_small(arrays)):
-            results = function(*structure.unflatten(leaves))
-        indices = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
-        return jax.tree.map(lambda result: indices.get(id(result), result), results)
 
-    compiled = {
-        small: jax.jit(fused, static_argnums=(1, 2), compiler_options=_options(small, optimize))
-        for small in (False, True)
-    }
-
-    def call(*arguments: PyTree) -> PyTree:
-        nonlocal refused
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        if refused or not _suits(arrays):
-            return plain(*arguments)
-        others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-        try:
-            results = compiled[_is_small(arrays)](arrays, others, structure)
-        except jax.errors.JaxRuntimeError:
-            refused = True
-            return plain(*arguments)
-        unchanged = lambda node: isinstance(node, _Unchanged)
-        restore = lambda node: arrays[node.position] if unchanged(node) else node
-        return jax.tree.map(restore, results, is_leaf=unchanged)
-
-    return call
+def _fits_kernels(task: Task, options: dict[str, Any]) -> bool:
+    solver = task.solver
+    classic = type(solver) is Classic and type(solver.perturbation) is GradientStep
+    usual = (classic or type(solver) is Adaptive) and type(task.problem) is ProgramProblem
+    return usual and not options.get("history") and options.get("adjoint") is None
 
 
 def run_task(task: Task, start: Point, **options: Any) -> Any:
     """`run.run_task`, by way of `jit` above if the steps are those known to fit in a kernel."""
-    solver = task.solver
-    classic = type(solver) is Classic and type(solver.perturbation) is GradientStep
-    usual = (classic or type(solver) is Adaptive) and type(task.problem) is ProgramProblem
-    if usual and not options.get("history") and options.get("adjoint") is None:
+    if _fits_kernels(task, options):
         options["jit"] = jit
     return run.run_task(task, start, **options)
+
+
+def compile_task(task: Task, start: Point, options: dict[str, Any]) -> None:
+    """Compile what `run_task` will call, from shapes alone, if that is one fused function."""
+    unwatched = not options.get("progress") and options.get("time_limit") is None
+    if unwatched and _fits_kernels(task, options):
+        run.run_task(task, start, jit=lambda function: jit(function).compile)

@@ -1,5 +1,6 @@
 """Choosing the precision of a program's solve, posing it and running it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ from ..loop import Task
 from ..method.base import AbstractSolver
 from ..options import make_task
 from ..problem import Point
-from ..run import is_traced
-from . import factored, fusion, inputs
+from ..run import Run, is_traced
+from . import factored, fusion, heap, inputs
 from .data import Data, pose
-from .matrix import entries
+from .matrix import entries, lane_by_lane
 
 # Posing a program with fewer entries than this takes far less time than optimising that code.
 SMALL = 200_000
@@ -38,13 +39,40 @@ def prepare(
     max_steps: ArrayLike,
     x0: Any,
     y0: Any,
+    rehearse: Callable[[Task, Point], None] | None = None,
 ) -> tuple[Task, Point]:
-    """The task and its start, in the data's dtype as far as JAX now allows it."""
+    """The task and its start, in the data's dtype as far as JAX now allows it.
+
+    If posing has to compile, `rehearse` is called meanwhile with their shapes.
+    """
     dtype, (m, n) = jax.dtypes.canonicalize_dtype(_dtype(data)), data.A.shape
     x0, y0 = _start(x0, "x0", n, "variable"), _start(y0, "y0", m, "row")
     size = m + n + sum(entries(matrix).size for matrix in (data.A, data.Q) if matrix is not None)
-    problem, start = fusion.jit(pose, size > SMALL)(data, x0, y0, dtype)
-    return make_task(problem, solver, tol, max_steps, dtype), start
+
+    def with_task(posed: tuple) -> tuple[Task, Point]:
+        return make_task(posed[0], solver, tol, max_steps, dtype), posed[1]
+
+    meanwhile = None if rehearse is None else lambda shapes: rehearse(*with_task(shapes))
+    heap.release(size, data)
+    posed = fusion.jit(pose, size > SMALL)(data, x0, y0, dtype, meanwhile=meanwhile)
+    heap.release(size, posed)
+    return with_task(posed)
+
+
+def begin(
+    data: Data,
+    solver: AbstractSolver,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike,
+    x0: Any,
+    y0: Any,
+    metric: str,
+    history: bool,
+) -> Run:
+    """A run. A saved one loads only into arrays of its own shapes, so these never change."""
+    data = data._replace(Q=lane_by_lane(data.Q), A=lane_by_lane(data.A))
+    task, start = prepare(data, solver, tol, max_steps, x0, y0)
+    return Run.begin(*factored.first_stage(data, task, start, metric), history)
 
 
 def solve(
@@ -59,8 +87,13 @@ def solve(
 ) -> Any:
     """Solve, with float64 switched on for the while if the data needs it."""
 
+    def rehearse(task: Task, start: Point) -> None:
+        if factored.first_factor(data, task, metric) is None:
+            fusion.compile_task(task, start, options)
+
     def run() -> Any:
-        return factored.run(data, *prepare(data, solver, tol, max_steps, x0, y0), metric, options)
+        task, start = prepare(data, solver, tol, max_steps, x0, y0, rehearse)
+        return factored.run(data, task, start, metric, options)
 
     narrowed = _dtype(data) == np.float64 and not jax.config.jax_enable_x64  # type: ignore
     if not narrowed or is_traced(data, tol, max_steps, x0, y0):

@@ -14,7 +14,7 @@ from ..method.base import AbstractSolver
 from ..run import Run
 from ..sets import AbstractSet, Box
 from ..solution import warn_on_failure
-from . import factored, inputs, launch
+from . import inputs, launch
 from .convexity import require_convex
 from .data import Data, sides, to_form
 from .matrix import Matrix
@@ -168,9 +168,7 @@ class AbstractProgram(eqx.Module):
         history: bool = False,
     ) -> Run:
         """Set up a solve to be continued with `js.step`, in JAX's current precision."""
-        data = self._data()
-        task, start = launch.prepare(data, solver, tol, max_steps, x0, y0)
-        return Run.begin(*factored.first_stage(data, task, start, metric), history)
+        return launch.begin(self._data(), solver, tol, max_steps, x0, y0, metric, history)
 
 
 class LinearProgram(AbstractProgram):

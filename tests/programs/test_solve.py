@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import jaxsaddle as js
 from benchmarks import generated, recheck
-from jaxsaddle.programs import fusion, launch
+from jaxsaddle.programs import fusion, heap, launch
 from jaxsaddle.programs.mps import read_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
@@ -211,6 +211,36 @@ def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_
     assert solve(lp).value == pytest.approx(expected.fun, rel=1e-7)
     task, _ = launch.prepare(lp._data(), js.Adaptive(), None, 1, None, None)
     assert task.problem.form.A.columns.head_index is lp.A.by_column.head.index
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_posing_and_the_loop_compile_once_each(x64):
+    """They compile side by side, and the calls that follow must find both in the cache."""
+    lp, compiled = js.LinearProgram(*generated.transport(200 + 100 * x64)[:6]), []
+
+    def note(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    before = jax.config.jax_enable_x64
+    try:
+        jax.config.update("jax_enable_x64", x64)
+        assert lp.solve().success and lp.replace(c=2 * lp.c).solve(1e-6).success
+    finally:
+        jax.config.update("jax_enable_x64", before)
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert len(compiled) == 2, compiled
+
+
+def test_freed_memory_is_given_back_round_posing_a_large_program(monkeypatch):
+    calls, lp = [], js.LinearProgram(*generated.transport(200)[:6])
+    monkeypatch.setattr(heap, "_trim", calls.append)
+    lp.solve()
+    monkeypatch.setattr(heap, "WORTHWHILE", 100)
+    jax.eval_shape(lp.solve)
+    assert not calls
+    assert lp.solve().success and len(calls) == 2
 
 
 def test_stocfor2_in_fewer_steps_than_the_paper(data):

@@ -35,7 +35,8 @@ OVERRUN = 4
 Factor = Plan | Elimination | None
 
 
-def _first_factor(data: Data, task: Task, metric: str) -> Factor:
+def first_factor(data: Data, task: Task, metric: str) -> Factor:
+    """The factor that a solve starts with."""
     if not isinstance(metric, str) or metric not in METRICS:
         raise ValueError(f"`metric` must be one of {', '.join(map(repr, METRICS))}, not {metric!r}")
     obstacle = choice.obstacle(data, task)
@@ -50,8 +51,8 @@ def _first_factor(data: Data, task: Task, metric: str) -> Factor:
 
 def first_stage(data: Data, task: Task, start: Point, metric: str) -> tuple[Task, Point]:
     """The task with the metric that a `Run` uses. `task` has the diagonal one."""
-    plan = _first_factor(data, task, metric)
-    # Runs that are already saved hold a band wherever there is one, and must load into this one.
+    plan = first_factor(data, task, metric)
+    # A saved run holds a band wherever there is one.
     return choice.with_factor(data, task, start, plan and (choice.band(data) or plan))
 
 
@@ -61,7 +62,7 @@ def _schedule(data: Data, task: Task) -> Iterator[tuple[Factor, int]]:
     It is lazy: no order is sought for a sparse factor until the diagonal metric has failed.
     """
     total = int(task.max_steps)
-    if plan := _first_factor(data, task, "auto"):
+    if plan := first_factor(data, task, "auto"):
         yield plan, MOST_STEPS
     elif total > PATIENCE and choice.obstacle(data, task) is None:
         most = total - min(MOST_STEPS, total // 10)
@@ -123,7 +124,7 @@ def run(
     finish, so that a second loop is compiled only for the programs that need it.
     """
     if metric != "auto" or is_traced(task, start):
-        return _run(data, task, start, _first_factor(data, task, metric), options)
+        return _run(data, task, start, first_factor(data, task, metric), options)
 
     left, solution = int(task.max_steps), None
     for plan, steps in _schedule(data, task):
