@@ -82,6 +82,13 @@ def test_a_factor_that_fills_in_has_no_plan():
     assert elimination.make_elimination(None, untidy(scattered(n, n, 4))[0], n, n) is None
 
 
+def test_a_chain_takes_few_levels():
+    n = 10_000
+    chain = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
+    plan = elimination.make_elimination(None, untidy(chain)[0], n - 1, n)
+    assert plan.levels.max() < 30 and plan.below.nnz <= 2 * (2 * n - 1)
+
+
 def projection(n=6000, dtype=np.float64, sign=1):
     """The point of the simplex nearest to a. Its one full row leaves no band."""
     a = np.r_[1.0, 0.6, np.linspace(-1, 0, n - 2)].astype(dtype)

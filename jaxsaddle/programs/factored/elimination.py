@@ -1,17 +1,19 @@
 """An order that keeps the factor of K = [[Q + a diagonal, Aᵀ], [A, −1/ty]] sparse, and its price.
 
-K's unknowns, its *nodes*, are the variables and then the rows. Nodes of one height in the
-elimination tree do not touch each other, so each such *level* is eliminated at once. Near the root
-the factor is full, and those nodes form a dense *core*. All of this is read from the sparsity
-patterns, on the host, once.
+K's unknowns, its *nodes*, are the variables and then the rows. Nodes with few neighbours go first,
+and those that do not touch each other go together, as one *level*. What is left grows ever fuller,
+and at last it is cheaper as a dense *core*. All of this is read from the sparsity patterns, on the
+host, once.
+
+SciPy's minimum-degree order cannot be stopped, and takes many minutes on a pattern that fills in.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import spilu
 
 from ..pattern import Pattern
 from .structure import (
@@ -26,13 +28,15 @@ from .structure import (
     size,
 )
 
-# Past these sizes there is no plan: entries of Q and A, entries of the factor, products outside
-# the core, and nodes in it.
-MOST_GIVEN, MOST_ENTRIES, MOST_UPDATES, LARGEST_CORE = 1_000_000, 5_000_000, 40_000_000, 3000
+# Past these sizes there is no plan: entries of Q and A, products outside the core, and nodes in it.
+MOST_GIVEN, MOST_UPDATES, LARGEST_CORE = 1_000_000, 40_000_000, 3000
+# The search ends once it has read this many links between nodes, which takes some seconds.
+MOST_READ = 300_000_000
 # The work of a level beside that of its entries.
 LEVEL_OVERHEAD = 300
-# A node with this many times √(nodes) neighbours goes last. It would slow the search for an order.
-CROWDED = 10
+# A level takes nodes with up to this many times the fewest neighbours, and a few more.
+SPREAD, SLACK = 1.5, 2
+ROUNDS = 3
 
 
 class Elimination(NamedTuple):
@@ -45,60 +49,62 @@ class Elimination(NamedTuple):
     price: Price
 
 
-def _neighbours(Q: Pattern | None, A: Pattern | None, m: int, n: int) -> scipy.sparse.csr_array:
+class _Level(NamedTuple):
+    nodes: np.ndarray
+    counts: np.ndarray  # of each one's neighbours
+    neighbours: np.ndarray  # of each in turn
+
+
+def _links(Q: Pattern | None, A: Pattern | None, m: int, n: int) -> scipy.sparse.csr_array:
+    """K's pattern, with all of its diagonal."""
     top = scipy.sparse.csr_array((n, n), dtype=bool) if Q is None else graph(Q)
     bottom = scipy.sparse.csr_array((m, n), dtype=bool) if A is None else graph(A)
     half = scipy.sparse.vstack([top, bottom], "csr")
     half.resize(n + m, n + m)
-    return (half + half.T).tocsr()
+    return (half + half.T + scipy.sparse.eye_array(n + m, dtype=bool)).tocsr()
 
 
-def _minimum_degree(K: scipy.sparse.csr_array) -> np.ndarray:
-    """The nodes in order. SciPy offers this order only by way of a factorisation, here of none."""
-    degrees = np.diff(K.indptr)
-    crowded = degrees > CROWDED * np.sqrt(degrees.size)
-    rest = np.flatnonzero(~crowded)
-    dominant = K[rest][:, rest] + scipy.sparse.diags_array(degrees[rest] + 1.0)
-    options = dict(drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    place = spilu(dominant.tocsc(), **options, options={"SymmetricMode": True}).perm_c
-    return np.r_[rest[np.argsort(place)], np.flatnonzero(crowded)]
+def _apart(links: scipy.sparse.csr_array, ranks: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Some of the `wanted` nodes, no two of them linked. A lower rank wins."""
+    taken = np.zeros_like(wanted)
+    for _ in range(ROUNDS):
+        if not (nodes := np.flatnonzero(wanted)).size:
+            break
+        near = links[nodes]
+        least = np.minimum.reduceat(np.where(wanted, ranks, np.inf)[near.indices], near.indptr[:-1])
+        taken[winners := nodes[least == ranks[nodes]]] = True
+        wanted[links[winners].indices] = False
+    return taken
 
 
-def _fill(K: scipy.sparse.csr_array) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """The rows under the diagonal in each column of the factor, and each column's level."""
-    upper = scipy.sparse.triu(K, 1, "csr")
-    own, starts = upper.indices.tolist(), upper.indptr.tolist()
-    inherited: dict[int, set[int]] = {}
-    columns, levels, total = [], [0] * K.shape[0], 0
-    for j in range(K.shape[0]):
-        rows = inherited.pop(j, set())
-        rows.update(own[starts[j] : starts[j + 1]])
-        columns.append(np.fromiter(rows, np.int32, len(rows)))
-        if (total := total + len(rows)) > MOST_ENTRIES:
-            return None
-        if rows:
-            rows.remove(parent := min(rows))
-            if inherited.setdefault(parent, rows) is not rows:
-                inherited[parent] |= rows
-            levels[parent] = max(levels[parent], levels[j] + 1)
-    return columns, np.array(levels)
+def _levels(links: scipy.sparse.csr_array) -> Iterator[_Level]:
+    """Eliminate level after level, until the rest is half full or a limit is met."""
+    names, updates, read = np.arange(links.shape[0], dtype=np.int32), 0.0, 0
+    ties = np.random.default_rng(0).permutation(names) / names.size
+    while names.size and (read := read + links.nnz) <= MOST_READ:
+        counts = np.diff(links.indptr) - 1
+        taken = _apart(links, counts + ties[names], counts <= SPREAD * counts.min() + SLACK)
+        updates += np.sum(counts[taken] * (counts[taken] + 1.0)) / 2
+        if 2 * counts.min() > names.size or updates > MOST_UPDATES:
+            return
+        rest = np.flatnonzero(~taken)
+        reach = links[np.flatnonzero(taken)][:, rest]
+        yield _Level(names[taken], counts[taken], names[rest][reach.indices])
+        names, links = names[rest], links[rest][:, rest] + reach.T.tocsr() @ reach
 
 
-def _cheapest_core(counts: np.ndarray, levels: np.ndarray) -> tuple[int, int, int, float] | None:
+def _cheapest_core(levels: list[_Level], nodes: int) -> tuple[int, int, int, float] | None:
     """The level at which the core begins, then the `solve`, `factor` and `work` of `price`."""
-    nodes, entries, updates = (
-        np.r_[0, np.cumsum(np.bincount(levels, weights))]
-        for weights in (None, counts, counts * (counts + 1.0) / 2)
-    )
-    core, waits = (levels.size - nodes).astype(float), LEVEL_OVERHEAD * np.arange(nodes.size)
+    sizes = [(c.size, c.sum(), c @ (c + 1.0) / 2) for _, c, _ in levels]
+    early, entries, updates = np.cumsum([(0.0, 0, 0), *sizes], axis=0).T
+    core, waits = nodes - early, LEVEL_OVERHEAD * np.arange(early.size)
     solving = 2 * (SCATTER * entries + MATVEC * core**2 + waits)
     work = solving + (SCATTER * updates + MATMUL * core**3 + waits) / STEPS_PER_FACTOR
-    work[(updates > MOST_UPDATES) | (core > LARGEST_CORE)] = np.inf
-    top = int(np.argmin(work))
-    if np.isinf(work[top]):
+    top = int(np.argmin(np.where(core > LARGEST_CORE, np.inf, work)))
+    if core[top] > LARGEST_CORE:
         return None
     # The core's Cholesky factors and their inverse take at most this many multiply-adds.
-    solve, factor = 2 * (entries + core**2) + nodes, updates + entries + 0.75 * core**3
+    solve, factor = 2 * (entries + core**2) + early, updates + entries + 0.75 * core**3
     return top, int(solve[top]), int(factor[top]), float(work[top])
 
 
@@ -109,23 +115,17 @@ def make_elimination(Q: Structure, A: Structure, m: int, n: int) -> Elimination 
         return None
     if n == 0 or size(Q) + size(A) > MOST_GIVEN:
         return None
-    K = _neighbours(Q, A, m, n)
-    order = _minimum_degree(K)
-    if (filled := _fill(K[order][:, order])) is None:
-        return None
-    columns, levels = filled
-    counts = np.array([rows.size for rows in columns])
-    if (cheapest := _cheapest_core(counts, levels)) is None:
+    levels = list(_levels(_links(Q, A, m, n)))
+    if (cheapest := _cheapest_core(levels, m + n)) is None:
         return None
     top, solve, factor, work = cheapest
 
-    levels = np.where(levels < top, levels, top + (order >= n))
-    turns = np.argsort(levels, kind="stable")
-    early, moved = turns[: np.sum(levels < top)], np.argsort(turns).astype(np.int32)
-    rows = moved[np.concatenate([np.zeros(0, int), *(columns[j] for j in early)])]
-    starts = np.r_[0, np.cumsum(counts[early])]
-    below = scipy.sparse.csc_array((np.ones(rows.size, bool), rows, starts), (m + n, early.size))
-    below.sort_indices()
-    place, variables = moved[np.argsort(order)], int(np.sum(levels == top))
+    nothing = _Level(*np.zeros((3, 0), np.int32))
+    early, counts, neighbours = map(np.concatenate, zip(nothing, *levels[:top], strict=True))
+    core = np.setdiff1d(np.arange(m + n), early)
+    place = np.argsort(np.r_[early, core]).astype(np.int32)
+    entries = np.ones(neighbours.size, bool), place[neighbours], np.r_[0, np.cumsum(counts)]
+    below = scipy.sparse.csc_array(entries, (m + n, early.size)).sorted_indices()
+    numbers = np.repeat(np.arange(top), [level.nodes.size for level in levels[:top]] or 0)
     cost = price(Q, A, m + n, solve, factor, work)
-    return Elimination(place, levels[early], below, variables, cost)
+    return Elimination(place, numbers, below, int(np.sum(core < n)), cost)
