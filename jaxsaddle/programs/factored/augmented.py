@@ -4,9 +4,12 @@ That matrix is K = [[Q + the diagonal, Aᵀ], [A, −1/ty]]. In any order it has
 whose pivots are positive for the variables and negative for the rows, so none needs to be sought.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.lax.linalg import triangular_solve
 from jaxtyping import Array
 
 from ...metric import AbstractMatrixStep
@@ -23,11 +26,11 @@ def _add(v: Array, index: Index, terms: Array) -> Array:
 
 
 class AugmentedStep(AbstractMatrixStep):
-    """The factor of K. The inverse of its core is RᵀSR, where S holds the pivots' signs."""
+    """The factor of K. Its core is CSCᵀ, where S holds the pivots' signs."""
 
     entries: Array  # of L before the core: (pieces, width)
     reciprocals: Array  # of the pivots before the core, and then S
-    root: Array  # R
+    core: Array  # C, lower triangular
     rows: Array
     columns: Array
     order: Array
@@ -41,21 +44,21 @@ class AugmentedStep(AbstractMatrixStep):
         return jax.lax.scan(piece, z, (self.entries, into, out_of), reverse=reverse)[0]
 
     def apply(self, v: Array) -> Array:
-        early = self.order.size - self.root.shape[0]
+        early = self.order.size - self.core.shape[0]
+        solve = functools.partial(triangular_solve, self.core, left_side=True, lower=True)
         z = _at(jnp.pad(v, (0, self.order.size - v.size)), self.order)
         z = self._sweep(z, self.rows, self.columns, False)
-        z = jnp.append(z[:early], dense.times(self.root, z[early:])) * self.reciprocals
-        z = jnp.append(z[:early], dense.transpose_times(self.root, z[early:]))
+        z = jnp.append(z[:early], solve(z[early:])) * self.reciprocals
+        z = jnp.append(z[:early], solve(z[early:], transpose_a=True))
         return _at(self._sweep(z, self.columns, self.rows, True), self.place[: v.size])
 
 
-def _core_root(core: Array, variables: int) -> Array:
-    """L⁻¹, where the lower triangle `core` is L·diag(1, …, −1, …)·Lᵀ. NaN after a breakdown."""
+def _factor_core(core: Array, variables: int) -> Array:
+    """C, where the lower triangle `core` is that of C·diag(1, …, −1, …)·Cᵀ. NaN after a breakdown."""
     first = dense.cholesky(core[:variables, :variables])
     coupling = dense.divide(first, core[variables:, :variables])
     second = dense.cholesky(dense.product(coupling, coupling.T) - core[variables:, variables:])
-    lower = jnp.block([[first, jnp.zeros_like(coupling.T)], [coupling, second]])
-    return dense.root(lower)
+    return jnp.block([[first, jnp.zeros_like(coupling.T)], [coupling, second]])
 
 
 class AugmentedMatrix(eqx.Module):
@@ -91,11 +94,11 @@ class AugmentedMatrix(eqx.Module):
 
         K = jax.lax.scan(piece, K, slots.updates)[0]
         entries = K[early : early + slots.rows.size].reshape(slots.rows.shape)
-        root = _core_root(K[K.size - core**2 :].reshape(core, core), self.core_variables)
+        lower = _factor_core(K[K.size - core**2 :].reshape(core, core), self.core_variables)
         reciprocals = jnp.append(1 / K[:early], signs[early:])
         indices = slots.rows, slots.columns, slots.order, slots.place
-        step = AugmentedStep(entries / _at(K, slots.columns), reciprocals, root, *indices)
-        return step, jnp.all(K[:early] * signs[:early] > 0) & jnp.all(jnp.isfinite(root))
+        step = AugmentedStep(entries / _at(K, slots.columns), reciprocals, lower, *indices)
+        return step, jnp.all(K[:early] * signs[:early] > 0) & jnp.all(jnp.isfinite(lower))
 
     def inverse(self, ty: Array, diagonal: Array) -> AbstractMatrixStep:
         """H⁻¹, through which no derivative flows."""

@@ -103,8 +103,8 @@ def _cheapest_core(levels: list[_Level], nodes: int) -> tuple[int, int, int, flo
     top = int(np.argmin(np.where(core > LARGEST_CORE, np.inf, work)))
     if core[top] > LARGEST_CORE:
         return None
-    # The core's Cholesky factors and their inverse take at most this many multiply-adds.
-    solve, factor = 2 * (entries + core**2) + early, updates + entries + 0.75 * core**3
+    # The core's two Cholesky factors take at most this many multiply-adds.
+    solve, factor = 2 * entries + core**2 + early, updates + entries + core**3 / 4
     return top, int(solve[top]), int(factor[top]), float(work[top])
 
 
