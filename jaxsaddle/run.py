@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike
 
@@ -26,6 +27,12 @@ def _solve(
     task: loop.Task, start: Point, adjoint: AbstractAdjoint, history: bool, progress: bool
 ) -> Solution:
     return adjoint.solve(task, start, history, monitor.traced_progress(task) if progress else None)
+
+
+@automatic
+def _solve_with_state(task: loop.Task, start: Point, history: bool) -> tuple[Solution, loop.State]:
+    state = loop.iterate(task, loop.begin(task, start, history))
+    return loop.conclude(task, state), state
 
 
 with jax.core.eval_context():
@@ -55,15 +62,37 @@ def run_task(
         raise TypeError(f"`adjoint` must be one such as `ImplicitAdjoint()`, not {adjoint!r}")
     time_limit = options.seconds(time_limit)
     if (progress or time_limit is not None) and not is_traced(task, start):
-        if not all(map(known, jax.tree.leaves((task, start)))):
-            # Each would pause by its own clock, and they would wait for each other for ever.
-            raise ValueError("`time_limit` and `progress` cannot work across several processes")
-        state = jit(loop.begin)(task, start, bool(history))
-        state = monitor.supervise(jit(loop.iterate), task, state, progress, time_limit)
-        return jit(loop.conclude)(task, state)
+        return run_resumably(task, start, history, progress, time_limit, jit)[0]
     if time_limit is not None:
         raise ValueError("`time_limit` cannot work under jit, vmap or grad; use `max_steps`")
     return jit(_solve)(task, start, adjoint.bind(task), bool(history), bool(progress))
+
+
+def run_resumably(
+    task: loop.Task,
+    start: Point | loop.State,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    jit: Callable[[Callable], Callable] = _jit,
+) -> tuple[Solution, loop.State]:
+    """Solve a task that is not traced. Given more steps, it can go on from the last state."""
+    time_limit = options.seconds(time_limit)
+    watched = progress or time_limit is not None
+    if watched and not all(map(known, jax.tree.leaves((task, start)))):
+        # Each would pause by its own clock, and they would wait for each other for ever.
+        raise ValueError("`time_limit` and `progress` cannot work across several processes")
+    if isinstance(start, loop.State):
+        state = dataclasses.replace(start, status=jnp.int32(Status.running))
+    elif watched:
+        state = jit(loop.begin)(task, start, bool(history))
+    else:
+        return jit(_solve_with_state)(task, start, bool(history))
+    if watched:
+        state = monitor.supervise(jit(loop.iterate), task, state, progress, time_limit)
+    else:
+        state = jit(loop.iterate)(task, state)
+    return jit(loop.conclude)(task, state), state
 
 
 class Run(eqx.Module):

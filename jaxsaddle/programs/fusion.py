@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import run
-from ..loop import Task
+from ..loop import State, Task
 from ..method.adaptive import Adaptive
 from ..method.classic import Classic
 from ..method.perturbations import GradientStep
@@ -162,15 +162,21 @@ def _fits_kernels(task: Task, options: dict[str, Any]) -> bool:
     return usual and not options.get("history") and options.get("adjoint") is None
 
 
-def run_task(task: Task, start: Point, **options: Any) -> Any:
-    """`run.run_task`, by way of `jit` above if the steps are those known to fit in a kernel."""
+def run_task(task: Task, start: Point | State, **options: Any) -> tuple[Any, State | None]:
+    """The solution, and the state to go on from unless the solve may be differentiated.
+
+    It is by way of `jit` above if the steps are those known to fit in a kernel.
+    """
     if _fits_kernels(task, options):
         options["jit"] = jit
-    return run.run_task(task, start, **options)
+    if (adjoint := options.pop("adjoint", None)) is None and not run.is_traced(task, start):
+        return run.run_resumably(task, start, **options)
+    assert isinstance(start, Point)
+    return run.run_task(task, start, adjoint=adjoint, **options), None
 
 
 def compile_task(task: Task, start: Point, options: dict[str, Any]) -> None:
     """Compile what `run_task` will call, from shapes alone, if that is one fused function."""
     unwatched = not options.get("progress") and options.get("time_limit") is None
     if unwatched and _fits_kernels(task, options):
-        run.run_task(task, start, jit=lambda function: jit(function).compile)
+        run.run_resumably(task, start, jit=lambda function: jit(function).compile)

@@ -142,6 +142,22 @@ def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
     np.testing.assert_allclose(back.value, x @ qp.Q @ x / 2 + qp.c @ x, atol=1e-4)
 
 
+@pytest.mark.parametrize("options", [{}, {"time_limit": 1e3, "history": True}], ids=str)
+@pytest.mark.parametrize("factored_steps", [0, 10])
+def test_the_diagonal_metric_goes_on_where_it_paused(monkeypatch, factored_steps, options):
+    qp = built_round_an_answer(0, condition=100)[0]
+    plan = choice.cheapest(qp._data())
+    schedule = [(None, 24), (None, 24), *[(plan, 10)] * (factored_steps > 0), (None, 10_000)]
+    monkeypatch.setattr(stages, "_schedule", lambda *_: schedule)
+    whole, parts = qp.solve(1e-10, metric="diagonal", **options), qp.solve(1e-10, **options)
+    assert whole.success and parts.success and whole.steps > 48
+    assert parts.steps == whole.steps + factored_steps
+    np.testing.assert_allclose(parts.x, whole.x, rtol=1e-12)
+    assert qp.solve(0, 100, **options).steps == 100
+    if options:
+        assert parts.history.trimmed().steps[-1] == parts.steps
+
+
 def test_the_choice_of_metric():
     qp = built_round_an_answer(0)[0]
     assert isinstance(qp.init().task.problem, FactoredProblem)

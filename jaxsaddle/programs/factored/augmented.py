@@ -54,7 +54,7 @@ class AugmentedStep(AbstractMatrixStep):
 
 
 def _factor_core(core: Array, variables: int) -> Array:
-    """C, where the lower triangle `core` is that of C·diag(1, …, −1, …)·Cᵀ. NaN after a breakdown."""
+    """C, from the lower triangle of C·diag(1, …, −1, …)·Cᵀ. NaN after a breakdown."""
     first = dense.cholesky(core[:variables, :variables])
     coupling = dense.divide(first, core[variables:, :variables])
     second = dense.cholesky(dense.product(coupling, coupling.T) - core[variables:, variables:])

@@ -1,6 +1,7 @@
 """Choosing the metric of a program's solve, and trying the other one when it does not finish."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from ... import tree
 from ...history import CAPACITY, History
-from ...loop import TELLING_ERROR, Task
+from ...loop import TELLING_ERROR, State, Task
 from ...options import step_count
 from ...problem import Point
 from ...run import is_traced, run_task
@@ -109,10 +110,12 @@ def _join(before: ProgramSolution, after: ProgramSolution) -> ProgramSolution:
     )
 
 
-def _run(data: Data, task: Task, start: Point, plan: Factor, options: dict[str, Any]) -> Any:
+def _run(
+    data: Data, task: Task, start: Any, plan: Factor, options: dict[str, Any]
+) -> tuple[Any, State | None]:
     if plan is None:
         return fusion.run_task(task, start, **options)
-    return run_task(*choice.with_factor(data, task, start, plan), **options, jit=fusion.jit)
+    return run_task(*choice.with_factor(data, task, start, plan), **options, jit=fusion.jit), None
 
 
 def run(
@@ -124,17 +127,23 @@ def run(
     finish, so that a second loop is compiled only for the programs that need it.
     """
     if metric != "auto" or is_traced(task, start):
-        return _run(data, task, start, first_factor(data, task, metric), options)
+        return _run(data, task, start, first_factor(data, task, metric), options)[0]
 
-    left, solution = int(task.max_steps), None
+    # The diagonal metric goes on where it paused, and its new result replaces its old, the first.
+    results: list[ProgramSolution] = []
+    left, solution, paused = int(task.max_steps), None, None
     for plan, steps in _schedule(data, task):
-        began, point = time.monotonic(), start
-        if solution is not None and solution.residual < TELLING_ERROR:
+        began, steps = time.monotonic(), min(steps, left)
+        point: Point | State = start
+        if plan is None and paused is not None:
+            point, steps, results = paused, steps + int(paused.steps), results[1:]
+        elif solution is not None and solution.residual < TELLING_ERROR:
             point = Point(solution.x, solution.y * (-1 if data.maximize else 1))
-        stage = dataclasses.replace(task, max_steps=step_count(min(steps, left), "max_steps"))
-        result = _run(data, stage, point, plan, options)
-        solution = result if solution is None else _join(solution, result)
-        left -= int(result.steps)
+        stage = dataclasses.replace(task, max_steps=step_count(steps, "max_steps"))
+        result, state = _run(data, stage, point, plan, options)
+        results, paused = [*results, result], state or paused
+        solution = functools.reduce(_join, results)
+        left = int(task.max_steps) - int(solution.steps)
         broke = plan and result.status in (Status.diverged, Status.nonfinite)
         if left <= 0 or not (result.status == Status.max_steps or broke):
             break
