@@ -27,6 +27,8 @@ from .plan import Plan
 METRICS = ("auto", "diagonal", "factored")
 # The steps that a factored solve usually needs, and the most that it gets if it was not asked for.
 USUAL_STEPS, MOST_STEPS = 200, 10_000
+# As a second try it gets fewer: the diagonal metric may yet find a ray, which a factor seldom does.
+SECOND_TRY = 5000
 # The diagonal steps before a second loop is compiled.
 PATIENCE = 20_000
 # The second try may take this many times as long as `max_steps` diagonal steps would.
@@ -66,11 +68,11 @@ def _schedule(data: Data, task: Task) -> Iterator[tuple[Factor, int]]:
     if plan := first_factor(data, task, "auto"):
         yield plan, MOST_STEPS
     elif total > PATIENCE and choice.obstacle(data, task) is None:
-        most = total - min(MOST_STEPS, total // 10)
+        most = total - min(SECOND_TRY, total // 10)
         yield None, min(PATIENCE, most)
         plan = choice.cheapest(data)
         slowdown = plan.price.slowdown if plan else np.inf
-        if (steps := int(min(OVERRUN * total / slowdown, MOST_STEPS))) >= USUAL_STEPS:
+        if (steps := int(min(OVERRUN * total / slowdown, SECOND_TRY))) >= USUAL_STEPS:
             # A dear factor waits until the diagonal metric has had the time that it would take.
             if (more := int(min(USUAL_STEPS * slowdown, most)) - PATIENCE) > 0:
                 yield None, more
