@@ -5,6 +5,7 @@ The files are never made again. `python tests/stored/test_stored.py FOLDER` writ
 
 import sys
 from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 
 import jaxsaddle as js
 from jaxsaddle.programs import pattern
+from jaxsaddle.programs.factored import choice
 
 FOLDER = Path(__file__).parent / "0.1.0"
 Y = js.sets.NonNegative()
@@ -31,7 +33,17 @@ def linear():
     return js.LinearProgram([3, 2], A, [None, 1], [4, 2], maximize=True).init()
 
 
+def sparse_factor():
+    """The point nearest to all ones, under equations that all ones meets."""
+    places = np.arange(120)
+    A = sp.csr_array(np.vstack([places % k == r for k in (3, 7) for r in range(k)]).astype(float))
+    qp = js.QuadraticProgram(sp.eye_array(120), -np.ones(120), A, A.sum(1), A.sum(1))
+    with mock.patch.object(choice, "band", lambda _: None):  # As for a large program.
+        return qp.init(metric="factored")
+
+
 RUNS = {
+    "sparse": (sparse_factor, np.ones(120)),
     "function": (lambda: js.init(L, jnp.zeros(2), 0.0, Y=Y), [0, 1]),
     "classic": (lambda: js.init(L, jnp.zeros(2), 0.0, Y=Y, solver=js.Classic()), [0, 1]),
     "linear": (linear, [3, 1]),
