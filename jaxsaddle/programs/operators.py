@@ -49,7 +49,8 @@ class Dense(AbstractOperator):
         return jnp.matmul(y, self.matrix, precision="highest")
 
 
-def _take(x: Array, index: Array) -> Array:
+def take(x: Array, index: Array) -> Array:
+    """x[index], for indices known to lie within x."""
     dimensions = jax.lax.GatherDimensionNumbers((), (0,), (0,))
     return jax.lax.gather(x, index[..., None], dimensions, (1,), mode="promise_in_bounds")
 
@@ -59,9 +60,9 @@ def _slab_times(values: Array, index: Array, x: Array, entry: Callable[[Array], 
     if values.size == 0:
         return jnp.sum(values, axis=-2).ravel()
     if fusing.value:
-        return jnp.sum(entry(values) * _take(x, index), axis=-2).ravel()
+        return jnp.sum(entry(values) * take(x, index), axis=-2).ravel()
     lanes = zip(jnp.unstack(values, axis=-2), jnp.unstack(index, axis=-2), strict=True)
-    return functools.reduce(jnp.add, [entry(v) * _take(x, i) for v, i in lanes]).ravel()
+    return functools.reduce(jnp.add, [entry(v) * take(x, i) for v, i in lanes]).ravel()
 
 
 class Rows(eqx.Module):
@@ -78,7 +79,7 @@ class Rows(eqx.Module):
     @staticmethod
     def fill(layout: Layout, values: Array) -> "Rows":
         padded = jnp.append(values, jnp.zeros(1, values.dtype))
-        head, tail = (_take(padded, slab.source) for slab in (layout.head, layout.tail))
+        head, tail = (take(padded, slab.source) for slab in (layout.head, layout.tail))
         # Or XLA would repeat these gathers in each product of the same compiled program.
         head, tail = jax.lax.optimization_barrier((head, tail))
         return Rows(head, layout.head.index, tail, layout.tail.index, layout.owner)

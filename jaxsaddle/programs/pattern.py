@@ -74,6 +74,13 @@ class Layout(NamedTuple):
     owner: Array  # the row of each chunk
 
 
+def ranks(counts: np.ndarray) -> np.ndarray:
+    """0, 1, … up to each count in turn, in the counts' dtype."""
+    result = np.arange(counts.sum(), dtype=counts.dtype)
+    result -= np.repeat(np.cumsum(counts, dtype=counts.dtype) - counts, counts)
+    return result
+
+
 def _widths(lengths: np.ndarray) -> tuple[int, int]:
     """The widths of head and tail that make the product cheapest."""
     distinct, counts = np.unique(lengths, return_counts=True)
@@ -109,8 +116,7 @@ def lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> La
 
     chunks = -(-np.maximum(lengths - head, 0) // tail)
     owner = np.repeat(np.arange(shape[0], dtype=np.int32), chunks)
-    number = np.arange(owner.size, dtype=np.int32)
-    number -= (np.cumsum(chunks, dtype=np.int32) - chunks)[owner]
+    number = ranks(chunks)
     first = (ends - lengths)[owner] + head + number * tail
     group = np.cumsum(chunks > 0, dtype=np.int32)[owner] // TOGETHER
     turns = np.lexsort((number, columns[order[first]] // NEARBY, group))

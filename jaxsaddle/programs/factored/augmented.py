@@ -13,12 +13,9 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array
 
 from ...metric import AbstractMatrixStep
+from ..operators import take
 from . import dense
 from .slots import Index, Slots
-
-
-def _at(v: Array, index: Index) -> Array:
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _add(v: Array, index: Index, terms: Array) -> Array:
@@ -39,18 +36,18 @@ class AugmentedStep(AbstractMatrixStep):
     def _sweep(self, z: Array, into: Array, out_of: Array, reverse: bool) -> Array:
         def piece(z: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
             entries, i, j = part
-            return _add(z, i, -entries * _at(z, j)), None
+            return _add(z, i, -entries * take(z, j)), None
 
         return jax.lax.scan(piece, z, (self.entries, into, out_of), reverse=reverse)[0]
 
     def apply(self, v: Array) -> Array:
         early = self.order.size - self.core.shape[0]
         solve = functools.partial(triangular_solve, self.core, left_side=True, lower=True)
-        z = _at(jnp.pad(v, (0, self.order.size - v.size)), self.order)
+        z = take(jnp.pad(v, (0, self.order.size - v.size)), self.order)
         z = self._sweep(z, self.rows, self.columns, False)
         z = jnp.append(z[:early], solve(z[early:])) * self.reciprocals
         z = jnp.append(z[:early], solve(z[early:], transpose_a=True))
-        return _at(self._sweep(z, self.columns, self.rows, True), self.place[: v.size])
+        return take(self._sweep(z, self.columns, self.rows, True), self.place[: v.size])
 
 
 def _factor_core(core: Array, variables: int) -> Array:
@@ -77,11 +74,11 @@ class AugmentedMatrix(eqx.Module):
         K = _add(K, slots.diagonal, jnp.append(diagonal, -1 / ty))
         if slots.Q is not None and self.Q is not None:
             K = _add(K, slots.Q.slot, self.Q / 2 * slots.Q.halves)
-        diagonal = _at(K, slots.diagonal[: diagonal.size])
+        diagonal = take(K, slots.diagonal[: diagonal.size])
         if slots.A is not None and ty.size:
             A = self.A / 2 * slots.A.halves
             K = _add(K, slots.A.slot, A)
-            diagonal = _add(diagonal, slots.A.column, A * _at(ty, slots.A.row) * A)
+            diagonal = _add(diagonal, slots.A.column, A * take(ty, slots.A.row) * A)
         return K, diagonal
 
     def _factor(self, K: Array, signs: Array) -> tuple[AugmentedStep, Array]:
@@ -89,7 +86,7 @@ class AugmentedMatrix(eqx.Module):
         slots, early, core = self.slots, self.early, signs.size - self.early
 
         def piece(K: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
-            left, right, pivot = (_at(K, index) for index in part[1:])
+            left, right, pivot = (take(K, index) for index in part[1:])
             return _add(K, part[0], -left * (right / pivot)), None
 
         K = jax.lax.scan(piece, K, slots.updates)[0]
@@ -97,7 +94,7 @@ class AugmentedMatrix(eqx.Module):
         lower = _factor_core(K[K.size - core**2 :].reshape(core, core), self.core_variables)
         reciprocals = jnp.append(1 / K[:early], signs[early:])
         indices = slots.rows, slots.columns, slots.order, slots.place
-        step = AugmentedStep(entries / _at(K, slots.columns), reciprocals, lower, *indices)
+        step = AugmentedStep(entries / take(K, slots.columns), reciprocals, lower, *indices)
         return step, jnp.all(K[:early] * signs[:early] > 0) & jnp.all(jnp.isfinite(lower))
 
     def inverse(self, ty: Array, diagonal: Array) -> AbstractMatrixStep:

@@ -11,6 +11,19 @@ from ...metric import AbstractMatrixStep
 from . import dense
 
 
+def _times(matrix: Array, v: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", matrix, v, precision="highest")
+
+
+def _transpose_times(matrix: Array, v: Array) -> Array:
+    return jnp.einsum("...ij,...i->...j", matrix, v, precision="highest")
+
+
+def _root(lower: Array) -> Array:
+    """lower⁻¹."""
+    return dense.divide(lower, jnp.eye(lower.shape[0], dtype=lower.dtype)).T
+
+
 class BandStep(AbstractMatrixStep):
     """H⁻¹ = Rᵀ(I + G)⁻ᵀ(I + G)⁻¹R, which rounding cannot make indefinite.
 
@@ -23,23 +36,23 @@ class BandStep(AbstractMatrixStep):
     def apply(self, v: Array) -> Array:
         """Return H⁻¹v, where `v` has blocks·width entries."""
         if self.links is None:
-            return dense.transpose_times(self.roots[0], dense.times(self.roots[0], v))
+            return _transpose_times(self.roots[0], _times(self.roots[0], v))
 
         def down(above: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             link, part = block
-            part = part - dense.times(link, above)
+            part = part - _times(link, above)
             return part, part
 
         def up(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             link, part = block
             part = part - pull
-            return dense.transpose_times(link, part), part
+            return _transpose_times(link, part), part
 
-        parts = dense.times(self.roots, v.reshape(self.roots.shape[:2]))
+        parts = _times(self.roots, v.reshape(self.roots.shape[:2]))
         zero = jnp.zeros_like(parts[0])
         _, parts = jax.lax.scan(down, zero, (self.links, parts))
         _, parts = jax.lax.scan(up, zero, (self.links, parts), reverse=True)
-        return dense.transpose_times(self.roots, parts).ravel()
+        return _transpose_times(self.roots, parts).ravel()
 
 
 def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
@@ -47,13 +60,13 @@ def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
     identity = jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
     diagonal = diagonal * (1 + shift * identity)
     if below is None:
-        return BandStep(dense.root(dense.cholesky(diagonal[0]))[None], None)
+        return BandStep(_root(dense.cholesky(diagonal[0]))[None], None)
 
     def eliminate(above: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # A product with the inverse of `above` would lose digits that the next pivot needs.
         coupling = dense.divide(above, blocks[1])
         lower = dense.cholesky(blocks[0] - dense.product(coupling, coupling.T))
-        root = dense.root(lower)
+        root = _root(lower)
         return lower, (root, dense.product(root, coupling))
 
     return BandStep(*jax.lax.scan(eliminate, identity, (diagonal, below))[1])

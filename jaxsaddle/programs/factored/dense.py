@@ -18,14 +18,6 @@ MOST_ATTEMPTS = 12
 Factor = TypeVar("Factor")
 
 
-def times(matrix: Array, v: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", matrix, v, precision="highest")
-
-
-def transpose_times(matrix: Array, v: Array) -> Array:
-    return jnp.einsum("...ij,...i->...j", matrix, v, precision="highest")
-
-
 def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
@@ -38,11 +30,6 @@ def cholesky(matrix: Array) -> Array:
 def divide(lower: Array, matrix: Array) -> Array:
     """matrix·lower⁻ᵀ, the fastest of LAPACK's four forms."""
     return jax.lax.linalg.triangular_solve(lower, matrix, lower=True, transpose_a=True)
-
-
-def root(lower: Array) -> Array:
-    """lower⁻¹."""
-    return divide(lower, jnp.eye(lower.shape[0], dtype=lower.dtype)).T
 
 
 def with_least_shift(factor: Callable[[Array], tuple[Factor, Array]], dtype: jnp.dtype) -> Factor:

@@ -5,7 +5,7 @@ and those that do not touch each other go together, as one *level*. What is left
 and at last it is cheaper as a dense *core*. All of this is read from the sparsity patterns, on the
 host, once.
 
-SciPy's minimum-degree order cannot be stopped, and takes many minutes on a pattern that fills in.
+SciPy's minimum-degree order cannot be stopped, and can take over a minute on 300,000 entries.
 """
 
 import functools

@@ -10,9 +10,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..pattern import Pattern
+from ..pattern import Pattern, ranks
 from .structure import (
-    FACTOR_OVERHEAD,
     MATMUL,
     MATVEC,
     SCATTER,
@@ -28,6 +27,8 @@ from .structure import (
 # Past these sizes there is no plan: entries in the diagonal blocks, and products that form AᵀA.
 MOST_ENTRIES = 20_000_000
 MOST_PAIRS = 4_000_000
+# The work of factoring for each variable, beside that of its multiply-adds.
+FACTOR_OVERHEAD = 500
 
 
 class Plan(NamedTuple):
@@ -109,7 +110,7 @@ def _pairs(plan: Plan, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     first = np.searchsorted(rows, rows)
     partners = np.arange(rows.size) - first + 1  # The entries of its row, up to itself.
     left = np.repeat(np.arange(rows.size), partners)
-    right = first[left] + np.arange(left.size) - (np.cumsum(partners) - partners)[left]
+    right = first[left] + ranks(partners)
     left, right = entries[left], entries[right]
     # Two entries at one position meet on the diagonal, which needs the product in both orders.
     twice = (left != right) & (A.columns[left] == A.columns[right])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..pattern import Pattern
+from ..pattern import Pattern, ranks
 from .elimination import make_elimination
 from .structure import SCATTER, Structure, inside
 
@@ -56,11 +56,6 @@ def _pieces(counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
     return width * (np.cumsum(pieces) - pieces), (int(pieces.sum()), width)
 
 
-def _ranks(counts: np.ndarray) -> np.ndarray:
-    """0, 1, … up to each count in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
 @functools.lru_cache(maxsize=2)  # These are large.
 def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
     """The indices for `make_elimination`'s plan, which must exist."""
@@ -71,7 +66,7 @@ def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
     columns = np.repeat(np.arange(early), lengths)
     counts = np.bincount(plan.levels[columns])
     firsts, shape = _pieces(counts)
-    spots = np.repeat(firsts, counts) + _ranks(counts)
+    spots = np.repeat(firsts, counts) + ranks(counts)
     zero, keys = early + shape[0] * shape[1], columns * nodes + rows
 
     def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -91,12 +86,12 @@ def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
         return Given(*found)
 
     # Each entry under a pivot meets those above it in its column, and itself.
-    partners = _ranks(lengths) + 1
+    partners = ranks(lengths) + 1
     starts, pieces = _pieces(np.bincount(plan.levels[columns], partners).astype(np.int64))
     updates = [np.full(pieces[0] * pieces[1], fill, np.int32) for fill in (zero, zero, zero, 0)]
     for start, end, count in zip(starts, np.cumsum(counts), counts, strict=True):
         left = np.repeat(np.arange(end - count, end), partners[end - count : end])
-        right = left - _ranks(partners[end - count : end])
+        right = left - ranks(partners[end - count : end])
         parts = slot(rows[left], rows[right]), early + spots[left], early + spots[right]
         for whole, part in zip(updates, (*parts, columns[left]), strict=True):
             whole[start : start + left.size] = part

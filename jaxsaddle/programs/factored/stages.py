@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,15 +38,16 @@ OVERRUN = 4
 Factor = Plan | Elimination | None
 
 
-def first_factor(data: Data, task: Task, metric: str) -> Factor:
-    """The factor that a solve starts with."""
+def first_factor(
+    data: Data, task: Task, metric: str, choose: Callable[[Data], Factor] = choice.cheapest
+) -> Factor:
+    """The factor that a solve starts with. `choose` picks it if the user asked for one."""
     if not isinstance(metric, str) or metric not in METRICS:
         raise ValueError(f"`metric` must be one of {', '.join(map(repr, METRICS))}, not {metric!r}")
-    obstacle = choice.obstacle(data, task)
     if metric != "factored":
-        wanted = metric == "auto" and data.Q is not None and obstacle is None
+        wanted = metric == "auto" and data.Q is not None and choice.obstacle(data, task) is None
         return choice.cheap_band(data) if wanted else None
-    if obstacle is None and (plan := choice.cheapest(data)):
+    if (obstacle := choice.obstacle(data, task)) is None and (plan := choose(data)):
         return plan
     reason = obstacle or "the factor would be too large"
     raise ValueError(f"`metric='factored'` cannot be used: {reason}")
@@ -54,9 +55,9 @@ def first_factor(data: Data, task: Task, metric: str) -> Factor:
 
 def first_stage(data: Data, task: Task, start: Point, metric: str) -> tuple[Task, Point]:
     """The task with the metric that a `Run` uses. `task` has the diagonal one."""
-    plan = first_factor(data, task, metric)
     # A saved run holds a band wherever there is one.
-    return choice.with_factor(data, task, start, plan and (choice.band(data) or plan))
+    plan = first_factor(data, task, metric, lambda data: choice.band(data) or choice.cheapest(data))
+    return choice.with_factor(data, task, start, plan)
 
 
 def _schedule(data: Data, task: Task) -> Iterator[tuple[Factor, int]]:

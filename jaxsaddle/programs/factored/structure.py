@@ -10,7 +10,7 @@ from ..pattern import Pattern
 
 # Work is measured in entries of a sparse product. Dense kernels do a multiply-add faster.
 MATVEC, MATMUL, SCATTER = 1 / 4, 1 / 8, 3
-STEP_OVERHEAD, VECTOR_OVERHEAD, FACTOR_OVERHEAD = 3000, 5, 500
+STEP_OVERHEAD, VECTOR_OVERHEAD = 3000, 5
 STEPS_PER_FACTOR = 20
 
 # A pattern, the shape of a dense matrix, or `None` for no matrix.
