@@ -7,6 +7,7 @@ threads, cannot use it again.
 
 import ctypes
 import sys
+import time
 
 import jax
 from jaxtyping import PyTree
@@ -15,6 +16,8 @@ from ..run import is_traced
 
 # After work on fewer numbers than this there is too little to be worth a walk over the heap.
 WORTHWHILE = 100_000
+# XLA frees its scratch space just after it announces the results. It gets these seconds a number.
+GRACE = 5e-10
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
@@ -23,4 +26,5 @@ def release(numbers: int, results: PyTree) -> None:
     """Wait for `results`, which took work on so many `numbers`, and give back what that freed."""
     if _trim is not None and numbers > WORTHWHILE and not is_traced(results):
         jax.block_until_ready(results)
+        time.sleep(GRACE * numbers)
         _trim(ctypes.c_size_t(0))

@@ -39,7 +39,7 @@ def prepare(
     max_steps: ArrayLike,
     x0: Any,
     y0: Any,
-    rehearse: Callable[[Task, Point], None] | None = None,
+    rehearse: Callable[[Task, Point], None] = lambda *_: None,
 ) -> tuple[Task, Point]:
     """The task and its start, in the data's dtype as far as JAX now allows it.
 
@@ -52,7 +52,10 @@ def prepare(
     def with_task(posed: tuple) -> tuple[Task, Point]:
         return make_task(posed[0], solver, tol, max_steps, dtype), posed[1]
 
-    meanwhile = None if rehearse is None else lambda shapes: rehearse(*with_task(shapes))
+    def meanwhile(shapes: tuple) -> None:
+        rehearse(*with_task(shapes))
+        heap.release(size, data)  # Or posing would come on top of what the compiler left.
+
     heap.release(size, data)
     posed = fusion.jit(pose, size > SMALL)(data, x0, y0, dtype, meanwhile=meanwhile)
     heap.release(size, posed)
