@@ -84,7 +84,7 @@ def print_growth(families, sizes, cap):
     idle, results = apart(measure, "flow", 3000, 1, 0), {}
     print(f"Idle: {idle.peak / 1e6:.0f} MB.")
     print_header(
-        *("LP", "nonzeros", "step (ms)", "growth", "step / SciPy's two products"),
+        *("LP", "nonzeros", "step (ms)", "growth", "step / SciPy's two products", "their growth"),
         *("peak (MB)", "growth", "bytes a nonzero above idle", "after three solves"),
     )
     for family in families:
@@ -94,7 +94,9 @@ def print_growth(families, sizes, cap):
             print_row(
                 *(family, f"{now.nonzeros:,}", f"{1e3 * now.step:.2f}"),
                 f"{now.step / before.step:.1f}×" if before else "",
-                *(f"{now.step / now.products:.2f}", f"{now.peak / 1e6:.0f}"),
+                f"{now.step / now.products:.2f}",
+                f"{now.products / before.products:.1f}×" if before else "",
+                f"{now.peak / 1e6:.0f}",
                 f"{now.peak / before.peak:.1f}×" if before else "",
                 f"{(now.peak - idle.peak) / now.nonzeros:.0f}",
                 f"{(now.later_peak - idle.later_peak) / now.nonzeros:.0f}",

@@ -1,4 +1,4 @@
-"""Compiling a part of the loop into one CPU kernel.
+"""Compiling a part of the loop into one CPU kernel, or apart from the rest.
 
 XLA's CPU back end makes a kernel of every fused operation and dispatches them one by one. When a
 step takes microseconds, that is half of its time. A call that is marked as small, as XLA itself
@@ -38,3 +38,8 @@ def as_kernel(function: Callable[[], PyTree]) -> PyTree:
     results = kernel([c if c.size else None for c in traced.consts])
     outputs, _ = jax.lax.optimization_barrier(jax.tree.map(mark, results))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def apart(function: Callable[..., Array], *arguments: PyTree) -> Array:
+    """Call `function` so that XLA stores its result. It would fuse right across a barrier."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")

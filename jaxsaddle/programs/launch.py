@@ -14,7 +14,7 @@ from ..problem import Point
 from ..run import Run, is_traced
 from . import factored, fusion, heap, inputs
 from .data import Data, pose
-from .matrix import entries, lane_by_lane
+from .matrix import as_saved, entries
 
 # Posing a program with fewer entries than this takes far less time than optimising that code.
 SMALL = 200_000
@@ -73,7 +73,7 @@ def begin(
     history: bool,
 ) -> Run:
     """A run. A saved one loads only into arrays of its own shapes, so these never change."""
-    data = data._replace(Q=lane_by_lane(data.Q), A=lane_by_lane(data.A))
+    data = data._replace(Q=as_saved(data.Q), A=as_saved(data.A))
     task, start = prepare(data, solver, tol, max_steps, x0, y0)
     return Run.begin(*factored.first_stage(data, task, start, metric), history)
 

@@ -10,7 +10,22 @@ import scipy.sparse
 from jaxtyping import Array
 
 from ..sets.parameters import known
-from .pattern import Layout, Pattern, lay_out, lay_out_traced
+from . import folded
+from .layout import Entries, Layout, lay_out, lay_out_traced
+from .pattern import Pattern
+
+
+def _lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple, for_cpu: bool) -> Layout:
+    ordered = Entries.sort(rows, columns, shape)
+    with jax.ensure_compile_time_eval():
+        if for_cpu and folded.pays(ordered):
+            return folded.lay_out_folded(ordered)
+        return lay_out(ordered, for_cpu)
+
+
+def _both_layouts(pattern: Pattern, for_cpu: bool) -> tuple[Layout, Layout]:
+    rows, columns, shape = pattern.rows, pattern.columns, pattern.shape
+    return _lay_out(rows, columns, shape, for_cpu), _lay_out(columns, rows, shape[::-1], for_cpu)
 
 
 class SparseMatrix(eqx.Module):
@@ -38,12 +53,11 @@ class SparseMatrix(eqx.Module):
                 lay_out_traced(columns, rows, shape[::-1]),
             )
             return SparseMatrix(values, *layouts, shape, None)
-        rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
-        pattern = Pattern(rows, columns, shape)
+        pattern = Pattern(np.asarray(rows), np.asarray(columns), shape)
         if isinstance(like, SparseMatrix) and like.pattern == pattern:
             return like.with_values(values)
-        by_row, by_column = lay_out(rows, columns, shape), lay_out(columns, rows, shape[::-1])
-        return SparseMatrix(values, by_row, by_column, shape, pattern)
+        layouts = _both_layouts(pattern, for_cpu=jax.default_backend() == "cpu")
+        return SparseMatrix(values, *layouts, shape, pattern)
 
     @property
     def dtype(self) -> np.dtype:
@@ -78,8 +92,11 @@ def entries(matrix: Matrix) -> Array:
     return getattr(matrix, "values", matrix)  # type: ignore[arg-type]
 
 
-def lane_by_lane(matrix: Any) -> Any:
-    """`matrix` with no slab stored row by row, if it is sparse."""
-    if not isinstance(matrix, SparseMatrix):
+def as_saved(matrix: Any) -> Any:
+    """`matrix` in the basic layout, whose shapes a saved run has, if it is sparse."""
+    if not isinstance(matrix, SparseMatrix) or matrix.pattern is None:
         return matrix
-    return jax.tree.map(lambda a: a[..., 0].T if a.ndim == 3 else a, matrix)
+    if matrix.by_row.is_basic and matrix.by_column.is_basic:
+        return matrix
+    by_row, by_column = _both_layouts(matrix.pattern, for_cpu=False)
+    return dataclasses.replace(matrix, by_row=by_row, by_column=by_column)

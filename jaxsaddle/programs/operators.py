@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .kernel import fusing
+from .kernel import apart, fusing
+from .layout import Fold, Layout
 from .matrix import Matrix, SparseMatrix
-from .pattern import Layout, is_symmetric
+from .pattern import is_symmetric
 
 
 class AbstractOperator(eqx.Module):
@@ -55,14 +56,32 @@ def take(x: Array, index: Array) -> Array:
     return jax.lax.gather(x, index[..., None], dimensions, (1,), mode="promise_in_bounds")
 
 
-def _slab_times(values: Array, index: Array, x: Array, entry: Callable[[Array], Array]) -> Array:
+def _sum_lanes(term: Callable[..., Array], *slabs: Array) -> Array:
     """One loop of gathers and sums. XLA's usual emitters make it only if the width is unrolled."""
-    if values.size == 0:
-        return jnp.sum(values, axis=-2).ravel()
-    if fusing.value:
-        return jnp.sum(entry(values) * take(x, index), axis=-2).ravel()
-    lanes = zip(jnp.unstack(values, axis=-2), jnp.unstack(index, axis=-2), strict=True)
-    return functools.reduce(jnp.add, [entry(v) * take(x, i) for v, i in lanes]).ravel()
+    if fusing.value or slabs[0].size == 0:
+        return jnp.sum(term(*slabs), axis=-2).ravel()
+    lanes = (jnp.unstack(slab, axis=-2) for slab in slabs)
+    return functools.reduce(jnp.add, map(term, *lanes)).ravel()
+
+
+def _scatter(total: Array, owner: Array, chunks: Array) -> Array:
+    """Add each chunk to the `total` of its `owner`."""
+    if not fusing.value:
+        return total.at[owner].add(chunks, mode="promise_in_bounds")
+
+    # A fused kernel cannot hold a scatter, but turns this loop into machine code.
+    def add_chunk(k: Array, total: Array) -> Array:
+        at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
+        row = at(owner, k)
+        return jax.lax.dynamic_update_index_in_dim(total, at(total, row) + at(chunks, k), row, 0)
+
+    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(chunks.size), add_chunk, total)
+
+
+def _fold(chunks: Array, fold: Fold) -> Array:
+    term = functools.partial(take, chunks)
+    total = _sum_lanes(term, fold.head)
+    return _scatter(total, fold.owner, _sum_lanes(term, fold.tail)) if fold.owner.size else total
 
 
 class Rows(eqx.Module):
@@ -72,7 +91,7 @@ class Rows(eqx.Module):
     head_index: Array
     tail: Array
     tail_index: Array
-    owner: Array
+    owner: Array | tuple[Fold, ...]
     # Applied to the values as they are read, so that |A| is never stored.
     entry: Callable[[Array], Array] = eqx.field(static=True, default=jnp.asarray)
 
@@ -87,25 +106,20 @@ class Rows(eqx.Module):
     def map(self, function: Callable[[Array], Array]) -> "Rows":
         return dataclasses.replace(self, entry=lambda v: function(self.entry(v)))
 
+    def _slab_times(self, values: Array, index: Array, x: Array) -> Array:
+        return _sum_lanes(lambda v, i: self.entry(v) * take(x, i), values, index)
+
+    def _chunks(self, x: Array) -> Array:
+        return self._slab_times(self.tail, self.tail_index, x)
+
     def times(self, x: Array) -> Array:
         if x.size == 0:  # The head is then (0, rows).
             return jnp.zeros(self.head.shape[1], x.dtype)
-        total = _slab_times(self.head, self.head_index, x, self.entry)
-        if self.owner.size == 0:
-            return total
-        chunks = _slab_times(self.tail, self.tail_index, x, self.entry)
-        if not fusing.value:
-            return total.at[self.owner].add(chunks, mode="promise_in_bounds")
-
-        # A fused kernel cannot hold a scatter, but turns this loop into machine code.
-        def add_chunk(k: Array, total: Array) -> Array:
-            at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
-            row = at(self.owner, k)
-            return jax.lax.dynamic_update_index_in_dim(
-                total, at(total, row) + at(chunks, k), row, 0
-            )
-
-        return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(chunks.size), add_chunk, total)
+        total = self._slab_times(self.head, self.head_index, x)
+        if not isinstance(self.owner, tuple):
+            return _scatter(total, self.owner, self._chunks(x)) if self.owner.size else total
+        # Fused into a fold, the chunks would be made in its order and not in their own.
+        return total + functools.reduce(_fold, self.owner, apart(Rows._chunks, self, x))
 
 
 class Sparse(AbstractOperator):

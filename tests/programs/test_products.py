@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxsaddle.programs import fusion, inputs, kernel, pattern
+from jaxsaddle.programs import fusion, inputs, kernel, layout
 from jaxsaddle.programs.operators import operator, symmetric_part
 
 
@@ -33,6 +33,11 @@ def in_one_kernel(matrix, x, y):
     return kernel.as_kernel(lambda: products(matrix, x, y))
 
 
+compiled = pytest.mark.parametrize(
+    "run", [jax.jit(products), fusion.jit(in_one_kernel)], ids=["jit", "fused"]
+)
+
+
 def check(run, given, expected):
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=expected.shape[1]), rng.normal(size=expected.shape[0])
@@ -41,9 +46,7 @@ def check(run, given, expected):
         np.testing.assert_allclose(got, want, rtol=1e-11, atol=1e-11)
 
 
-@pytest.mark.parametrize(
-    "run", [jax.jit(products), fusion.jit(in_one_kernel)], ids=["jit", "fused"]
-)
+@compiled
 @pytest.mark.parametrize(
     "matrix",
     [ragged(), arrow(300), sp.csr_array((4, 3)), sp.csr_array((0, 3)), sp.csr_array([[2.0]])],
@@ -53,12 +56,10 @@ def test_products(run, matrix):
     check(run, inputs.matrix(matrix, "A", matrix.shape[1]), matrix)
 
 
-@pytest.mark.parametrize(
-    "run", [jax.jit(products), fusion.jit(in_one_kernel)], ids=["jit", "fused"]
-)
+@compiled
 def test_products_in_the_layout_of_a_large_matrix(run, monkeypatch):
     for name, value in dict(CACHED=10, TOGETHER=4, NEARBY=16).items():
-        monkeypatch.setattr(pattern, name, value)
+        monkeypatch.setattr(layout, name, value)
     expected = sp.csr_array(ragged() + sp.random_array((70, 90), density=0.1, rng=0))
     matrix = inputs.matrix(expected, "A", 90)
     assert matrix.by_row.head.index.ndim == matrix.by_row.tail.index.ndim == 3
@@ -87,7 +88,7 @@ def test_long_rows_and_columns_blow_up_neither_the_padding_nor_the_program():
     operations = []
     for size in 2_000, 50_000:
         matrix = inputs.matrix(arrow(size), "A", size)
-        for layout in matrix.by_row, matrix.by_column:
-            assert layout.head.index.size + layout.tail.index.size < 1.1 * matrix.nnz
+        for head, tail, _ in matrix.by_row, matrix.by_column:
+            assert head.index.size + tail.index.size < 1.1 * matrix.nnz
         operations.append(len(jax.make_jaxpr(products)(matrix, *np.ones((2, size))).eqns))
     assert operations[0] == operations[1]

@@ -16,7 +16,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsaddle as js
-from jaxsaddle.programs import pattern
+from jaxsaddle.programs import folded, layout
 from jaxsaddle.programs.factored import choice
 
 FOLDER = Path(__file__).parent / "0.1.0"
@@ -77,13 +77,14 @@ def test_a_saved_run_goes_on(name):
     np.testing.assert_allclose(sol.x, answer, atol=1e-6)
 
 
-def test_a_saved_run_loads_however_the_matrix_is_laid_out(monkeypatch, tmp_path):
+@pytest.mark.parametrize("module, limit", [(layout, "CACHED"), (folded, "MANY_CHUNKS")])
+def test_a_saved_run_loads_however_the_matrix_is_laid_out(monkeypatch, tmp_path, module, limit):
     """Version 0.1.0 laid out every matrix as a small one."""
     A = sp.csr_array(np.tril(np.ones((8, 8))))
     make = lambda: js.LinearProgram(np.arange(8.0, 0, -1), A, np.arange(1.0, 9), None)
     eqx.tree_serialise_leaves(tmp_path / "run.eqx", js.step(make().init(), 1))
-    monkeypatch.setattr(pattern, "CACHED", 0)
-    assert make().A.by_row.head.index.ndim == 3
+    monkeypatch.setattr(module, limit, -1)
+    assert not make().A.by_row.is_basic
     run = eqx.tree_deserialise_leaves(tmp_path / "run.eqx", make().init())
     np.testing.assert_allclose(js.step(run, 100_000).solution.x, 1, atol=1e-6)
 
