@@ -4,13 +4,22 @@ A scatter runs on one core, and a wide row reads from all over x. So here the ch
 in the order in which they sweep over x, and are added up by further gathers, the *folds*.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .layout import NARROW, WIDEST, Entries, Fold, Layout, cheapest_widths, count_chunks, lay_out
+from .layout import (
+    NARROW,
+    WIDEST,
+    Entries,
+    Fold,
+    Layout,
+    Widths,
+    cheapest_widths,
+    count_chunks,
+    lay_out,
+    plain_widths,
+)
 from .pattern import ranks
 
 # A scatter of fewer chunks than this loses less time than the folds take to lay out and compile.
@@ -25,31 +34,28 @@ SCATTER_COST = 16
 SWEEP, STRETCH = 2**18, 2**12
 
 
-def pays(entries: Entries) -> bool:
-    """Whether the plain layout would have a long scatter."""
-    return count_chunks(entries.lengths, *cheapest_widths(entries.lengths)).sum() > MANY_CHUNKS
+def pays(entries: Entries, plain: Widths) -> bool:
+    """Whether a plain layout of these widths would have a long scatter."""
+    return count_chunks(entries.lengths, *plain).sum() > MANY_CHUNKS
 
 
-def _widths(entries: Entries) -> tuple[int, int]:
+def _widths(entries: Entries) -> Widths:
     """The widths of head and tail that make the product cheapest; at a tie, the wider tail."""
-    distinct, counts = np.unique(entries.lengths, return_counts=True)
     scattered = np.mean(np.diff(entries.columns[entries.order]) >= STRETCH) > SCATTERED
     # Scattered entries miss the cache in the head, which follows no sweep, and in a wide chunk.
     head_cost, widest = (2, NARROW) if scattered else (1, WIDEST)
 
-    def cost(widths: tuple[int, int]) -> tuple[int, int]:
-        head, tail = widths
-        chunks = int(counts @ count_chunks(distinct, head, tail))
+    def cost(head: int, tail: int, chunks: int) -> tuple[int, int]:
         return head_cost * head * entries.lengths.size + chunks * (tail + FOLD_COST), -tail
 
-    return min(itertools.product(range(WIDEST + 1), range(1, widest + 1)), key=cost)
+    return cheapest_widths(entries.lengths, cost, widest)
 
 
 def _fold(owner: np.ndarray, size: int) -> Fold:
     """The fold that adds each number to its `owner`, one of `size` sums."""
     numbers = np.arange(owner.size, dtype=np.int32)
     ones = Entries.sort(owner, numbers, (size, owner.size))
-    head, tail, rows = lay_out(ones, for_cpu=True, chunk_cost=SCATTER_COST)
+    head, tail, rows = lay_out(ones, plain_widths(ones.lengths, SCATTER_COST), for_cpu=True)
     indices = head.source, tail.source, rows
     return Fold(*(jax.device_put(np.asarray(index, np.uint32)) for index in indices))
 

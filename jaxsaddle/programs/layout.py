@@ -6,7 +6,8 @@ of the rows, so neither the padding nor the compiled program can blow up.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ TOGETHER, NEARBY = 2**10, 2**13
 # A CPU waits for the entries of a longer x than this. It then has more of them under way at once
 # if a slab wider than `NARROW` is stored row by row.
 CACHED, NARROW = 2**16, 4
+
+Widths = tuple[int, int]  # of head and tail
 
 
 class Slab(NamedTuple):
@@ -102,21 +105,31 @@ def count_chunks(lengths: np.ndarray, head: int, tail: int) -> np.ndarray:
     return -(-np.maximum(lengths - head, 0) // tail)
 
 
-def cheapest_widths(lengths: np.ndarray, chunk_cost: int = CHUNK_COST) -> tuple[int, int]:
-    """The widths of head and tail that make the product cheapest."""
+def cheapest_widths(
+    lengths: np.ndarray, cost: Callable[[int, int, int], Any], widest_tail: int = WIDEST
+) -> Widths:
+    """The widths with the least `cost(head, tail, chunks)`."""
     distinct, counts = np.unique(lengths, return_counts=True)
 
-    def cost(widths: tuple[int, int]) -> int:
+    def price(widths: Widths) -> Any:
         head, tail = widths
-        chunks = int(counts @ count_chunks(distinct, head, tail))
+        return cost(head, tail, int(counts @ count_chunks(distinct, head, tail)))
+
+    return min(itertools.product(range(WIDEST + 1), range(1, widest_tail + 1)), key=price)
+
+
+def plain_widths(lengths: np.ndarray, chunk_cost: int = CHUNK_COST) -> Widths:
+    """The widths that make a product in the plain layout cheapest."""
+
+    def cost(head: int, tail: int, chunks: int) -> int:
         return head * lengths.size + chunks * (tail + chunk_cost) + TAIL_COST * (chunks > 0)
 
-    return min(itertools.product(range(WIDEST + 1), range(1, WIDEST + 1)), key=cost)
+    return cheapest_widths(lengths, cost)
 
 
-def lay_out(entries: Entries, for_cpu: bool, chunk_cost: int = CHUNK_COST) -> Layout:
+def lay_out(entries: Entries, widths: Widths, for_cpu: bool) -> Layout:
     """The plain layout, which without `for_cpu` is basic."""
-    head, tail = cheapest_widths(entries.lengths, chunk_cost)
+    head, tail = widths
     chunks, starts, ends = count_chunks(entries.lengths, head, tail), entries.starts, entries.ends
     owner, number = np.repeat(np.arange(chunks.size, dtype=np.int32), chunks), ranks(chunks)
     first = starts[owner] + head + number * tail

@@ -11,16 +11,17 @@ from jaxtyping import Array
 
 from ..sets.parameters import known
 from . import folded
-from .layout import Entries, Layout, lay_out, lay_out_traced
+from .layout import Entries, Layout, lay_out, lay_out_traced, plain_widths
 from .pattern import Pattern
 
 
 def _lay_out(rows: np.ndarray, columns: np.ndarray, shape: tuple, for_cpu: bool) -> Layout:
     ordered = Entries.sort(rows, columns, shape)
+    widths = plain_widths(ordered.lengths)
     with jax.ensure_compile_time_eval():
-        if for_cpu and folded.pays(ordered):
+        if for_cpu and folded.pays(ordered, widths):
             return folded.lay_out_folded(ordered)
-        return lay_out(ordered, for_cpu)
+        return lay_out(ordered, widths, for_cpu)
 
 
 def _both_layouts(pattern: Pattern, for_cpu: bool) -> tuple[Layout, Layout]:
