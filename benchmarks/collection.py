@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 
 import jaxsaddle as js
-from jaxsaddle.programs.mps import read_model
-from jaxsaddle.programs.mps.model import Model
+from jaxsaddle.io.mps import read_model
+from jaxsaddle.io.mps.model import Model
 
 from . import recheck
 from .common import data_folder, print_header, print_row

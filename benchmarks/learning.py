@@ -23,7 +23,7 @@ import jaxsaddle as js
 from benchmarks.common import print_header, print_row
 from examples import adversarial, auc, recall, worst_group
 from examples.training import train
-from jaxsaddle.minibatch.step import RECENCY
+from jaxsaddle.learning.step import RECENCY
 
 PEERS = {"Adam": optax.adam, "optimistic Adam": optax.optimistic_adam_v2}
 GRID = np.array(list(itertools.product([1e-4, 1e-3, 1e-2], [1e-4, 1e-3, 1e-2])), np.float32)

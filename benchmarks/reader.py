@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.common import print_header, print_row, timed
-from jaxsaddle.programs.mps import read_model
+from jaxsaddle.io.mps import read_model
 
 PER_COLUMN = 10
 

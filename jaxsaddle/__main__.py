@@ -1,6 +1,6 @@
 """`python -m jaxsaddle` is the `jaxsaddle` command."""
 
-from .cli import main
+from .io.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -4,12 +4,10 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-from jaxtyping import PyTree
 
-from .. import loop
-from ..problem import Point
-from ..solution import Solution
+from ..core import loop
+from ..core.problem import Point
+from ..core.solution import Solution
 
 
 class AbstractAdjoint(eqx.Module):
@@ -24,10 +22,3 @@ class AbstractAdjoint(eqx.Module):
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> Solution:
         """Begin, iterate and conclude."""
-
-
-def constant(values: PyTree) -> PyTree:
-    """`values`, which may have leaves that are not arrays, without derivatives."""
-    return jax.tree.map(
-        lambda v: jax.lax.stop_gradient(v) if eqx.is_inexact_array(v) else v, values
-    )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, PyTree
 
-from .. import tree
+from .._util import tree
 
 # A member with fewer numbers of its own gains more from vectorising over the batch.
 LARGE = 5000

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .. import tree
+from .._util import tree
 
 
 def _alarm(v: Array, failed: Array, *, transposed: bool) -> Array:

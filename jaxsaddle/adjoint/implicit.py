@@ -10,15 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import loop, options, tree
-from ..metric import AbstractMatrixStep, Metric, apply
-from ..problem import AbstractProblem, Point
-from ..solution import Solution
-from ..status import Status
-from .base import AbstractAdjoint, constant
+from .._util import tree
+from .._util.tree import constant
+from ..core import loop, options
+from ..core.metric import Metric, apply
+from ..core.problem import AbstractProblem, Point
+from ..core.solution import Solution
+from ..core.status import Status
+from ..linalg.krylov import least_squares
+from ..linalg.steps import AbstractMatrixStep
+from ..method.structure import structure_of
+from .base import AbstractAdjoint
 from .batching import LARGE, member_by_member
 from .failure import guarded
-from .krylov import least_squares
 from .preconditioner import raise_weak_rows
 from .sensitivity import point_change, value_change
 
@@ -89,7 +93,7 @@ class _Found(NamedTuple):
     def step(self, problem: AbstractProblem) -> Point:
         """The diagonal t, which weighs a coordinate against its gradient to tell if it is held."""
         point, full = self.point, [isinstance(t, AbstractMatrixStep) for t in self.metric]
-        if problem.quadratic and any(full):
+        if any(full) and structure_of(problem).units is not None:
             return _balanced_step(constant(problem), point)
         # A block with a matrix step is unconstrained, so any t does for it.
         blocks = zip(point, self.metric, full, strict=True)
@@ -101,7 +105,7 @@ class _Found(NamedTuple):
         tol = jnp.maximum(tol, 8 * jnp.finfo(self.tol.dtype).eps)
         max_steps = jnp.where(self.success, jnp.int32(self.adjoint.max_steps), 0)
         metric = self.metric
-        if not problem.quadratic:  # A program's metric is equilibrated from the start.
+        if structure_of(problem).units is None:  # Otherwise it is equilibrated from the start.
             metric = constant(raise_weak_rows(metric, K, P, self.point))
 
         def solve(b: Point) -> Point:
@@ -118,8 +122,10 @@ def _balanced_step(problem: AbstractProblem, point: Point) -> Point:
 
     A factored metric has so large a ty that a row's residual could outweigh its multiplier.
     """
-    units = problem.units
-    sizes = tree.div(tree.add(tree.absolute(point), problem.first_motion(point)), units)
+    structure = structure_of(problem)
+    units = structure.units
+    assert units is not None
+    sizes = tree.div(tree.add(tree.absolute(point), structure.first_motion(point)), units)
     ratio, squares = tree.mean(sizes.y) / tree.mean(sizes.x), tree.mul(units, units)
     return Point(tree.full_like(point.x, 1), tree.scale(ratio, squares.y))
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .. import tree
-from ..lagrangian.probes import noise
-from ..metric import DenseStep, Metric
-from ..problem import Point
+from .._util import tree
+from ..core.metric import Metric
+from ..core.problem import Point
+from ..linalg.probes import noise
+from ..linalg.steps import DenseStep
 
 SWEEPS, PROBES = 4, 4
 # The norm to which a weak row of the preconditioned matrix is raised.

@@ -17,16 +17,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import tree
-from ..problem import AbstractProblem, Point
+from .._util import tree
+from ..core.problem import AbstractProblem, Point
 
 
 def _field(problem: AbstractProblem, point: Point) -> Point:
-    """F(z). A quadratic problem has faster products than the transposes of autodiff."""
-    if not problem.quadratic:
-        return _turn(jax.grad(lambda z: problem.lagrangian(*z))(point))
-    image = problem.image(point.x)
-    return _turn(Point(problem.grad_x(*point, image)[1], problem.grad_y(*point, image)))
+    return _turn(problem.gradient(point))
 
 
 def _turn(v: Point) -> Point:

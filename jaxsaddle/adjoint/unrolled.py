@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import loop
-from ..method.base import AbstractSolver, Move, Report, SolverState
-from ..problem import AbstractProblem, Point
-from ..solution import Solution
-from ..status import Status
-from .base import AbstractAdjoint, constant
+from .._util.tree import constant
+from ..core import loop
+from ..core.problem import AbstractProblem, Point
+from ..core.solution import Solution
+from ..core.solver import AbstractSolver, Move, Report, SolverState
+from ..core.status import Status
+from .base import AbstractAdjoint
 
 
 class _Steady(AbstractSolver):

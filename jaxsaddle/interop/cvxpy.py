@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..core.status import ConvergenceWarning
 from ..programs.program import LinearProgram, QuadraticProgram
-from ..status import ConvergenceWarning
 from .scipy import bounds_cross
 
 try:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..programs.matrix import entries
+from ..core.solution import Solution
+from ..functions.solve import solve
+from ..linalg.sparse.matrix import entries
 from ..programs.program import AbstractProgram
-from ..solution import Solution
-from ..solve import solve
 
 _OUTPUTS = ("x", "y", "value")
 _NUMBERS = ("Q", "c", "A", "row_lower", "row_upper", "lower", "upper", "offset")

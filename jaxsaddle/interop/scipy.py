@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from ..core.status import ConvergenceWarning
 from ..programs.program import LinearProgram
-from ..status import ConvergenceWarning
 
 _CODES = {
     "converged": 0,

@@ -1,5 +1,6 @@
 """The method of Kallio and Ruszczyński (IIASA WP-94-38, 1994), as published."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -8,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .. import tree
-from ..metric import Metric
-from ..problem import AbstractProblem, Point, Verdict
-from ..sets.parameters import require
-from ..status import Status
+from .._util import tree
+from .._util.checks import require
+from ..core.metric import Metric
+from ..core.problem import AbstractProblem, Point, Verdict
+from ..core.solver import AbstractSolver, Move, Report, SolverState
+from ..core.status import Status
 from . import scaling
-from .base import AbstractSolver, Move, Report, SolverState
 from .perturbations import AbstractPerturbation, GradientStep, Players
 from .perturbations.gradient import positive
 from .published_cut import published_cut, published_update
+from .structure import structure_of
 
 # Magnitude scaling: S ← ½S + ½ max(|x|, 0.1·mean|x|), every 50 steps.
 MIX, FLOOR, RESCALE_EVERY = 0.5, 0.1, 50
@@ -96,24 +98,29 @@ class Classic(AbstractSolver):
         self.stop = _choice(stop, "stop", "residual", "gap")
 
     def check(self, problem: AbstractProblem) -> None:
-        if not problem.quadratic:
+        if structure_of(problem).units is None:
             message = '`scaling="magnitude"` is for linear and quadratic programs'
             require(np.logical_not, self.scaled, message=message)
         self.perturbation.check(problem)
 
     def block(self, problem: AbstractProblem) -> int:
-        return RESCALE_EVERY if problem.quadratic else problem.block
+        structure = structure_of(problem)
+        return structure.block if structure.units is None else RESCALE_EVERY
+
+    def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
+        return structure_of(problem).fuse(steps)
 
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
         gap = jnp.full((), jnp.inf, tree.dtype(start))
         iterate = Iterate(start, self.perturbation.init(start), gap, gap)
-        magnitude = problem.first_motion(start) if problem.quadratic else None
+        structure = structure_of(problem)
+        magnitude = None if structure.units is None else structure.first_motion(start)
         epoch = Epoch(start, jnp.int32(0), magnitude, gap, jnp.int32(0))
         return SolverState(iterate, _euclidean(start), problem.first_memory(start), epoch)
 
     def step(self, problem: AbstractProblem, state: SolverState) -> tuple[Iterate, Move]:
         point, carried, _, usual = state.iterate
-        metric = state.metric if problem.quadratic else _euclidean(point)
+        metric = _euclidean(point) if state.epoch.magnitude is None else state.metric
         players = Players.at(problem, point, metric)
 
         # 1. Perturb.
@@ -121,7 +128,7 @@ class Classic(AbstractSolver):
 
         # 2 and 3. Gap and direction.
         outcome, evaluations = published_cut(
-            problem, players, Point(*perturbed), self.cone == "tangent", state.memory
+            structure_of(problem), players, Point(*perturbed), self.cone == "tangent", state.memory
         )
         cut = outcome.cut
 
@@ -139,8 +146,9 @@ class Classic(AbstractSolver):
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
         iterate, metric, memory, (anchor, examined, magnitude, record, progressed) = state
-        point, costs = iterate.point, problem.costs
-        reading = problem.fuse(lambda: problem.assess(point, memory))
+        structure = structure_of(problem)
+        point, costs = iterate.point, structure.costs
+        reading = structure.fuse(lambda: problem.assess(point, memory))
         waited = steps - examined >= EXAMINE_AFTER * steps.astype(tol.dtype)
         due = waited | ~(reading.error > tol)
         reading, status, memory = jax.lax.cond(
@@ -152,7 +160,7 @@ class Classic(AbstractSolver):
         evaluations = costs.assess + due.astype(jnp.int32) * costs.examine
 
         if magnitude is not None:
-            magnitude = _blend(magnitude, point, problem.first_motion(point), steps)
+            magnitude = _blend(magnitude, point, structure.first_motion(point), steps)
             metric = tree.where(self.scaled, problem.metric(point, magnitude, memory), metric)
             evaluations += costs.metric
 

@@ -1,13 +1,57 @@
 """The cut, a half-space that holds every saddle point, and the relaxed projection on it."""
 
+import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .. import tree
-from ..metric import Metric, apply, confine, proximal_step
-from ..problem import AbstractProblem, Point, Trial
+from .._util import tree
+from ..core.metric import Metric, apply, confine, proximal_step
+from ..core.problem import Point
+from ..sets import AbstractSet
+
+
+class Trial(NamedTuple):
+    """What a step has learnt by the time it has ξ."""
+
+    point: Point  # (x, y)
+    perturbed: Point  # (ξ, η)
+    gradient: Point  # ∇x L(x, η) and ∇y L(x, y)
+    upper: Array | None  # L(x, η), as `grad_x` gave it
+    shift: PyTree  # the image of ξ − x
+    scale: Array  # the size of the gap, to which B must be accurate
+
+
+class Response(NamedTuple):
+    """How L answers a perturbation."""
+
+    change: PyTree  # ∇y L(ξ, y) − ∇y L(x, y)
+    curvature: ArrayLike  # B ≥ 0; NaN if L is not defined at the perturbed points
+    evaluations: ArrayLike  # spent on the whole step
+
+
+class AbstractOracle(abc.ABC):
+    """All that one cut needs: the sets, and a first-order oracle for L."""
+
+    X: AbstractSet
+    Y: AbstractSet
+
+    def image(self, x: PyTree) -> PyTree:
+        """The linear images of x that gradients are made of, such as Ax; `None` if none."""
+        return None
+
+    @abc.abstractmethod
+    def grad_x(self, x: PyTree, y: PyTree, image: PyTree) -> tuple[Array | None, PyTree]:
+        """L(x, y), or `None` if `respond` has no use for it, and ∇x L(x, y)."""
+
+    @abc.abstractmethod
+    def grad_y(self, x: PyTree, y: PyTree, image: PyTree) -> PyTree:
+        """∇y L(x, y)."""
+
+    @abc.abstractmethod
+    def respond(self, trial: Trial, memory: PyTree) -> Response:
+        """What the cut needs from the point (ξ, y)."""
 
 
 class Cut(NamedTuple):
@@ -29,10 +73,10 @@ class Cut(NamedTuple):
         return jnp.where(useful, gamma * self.gap / jnp.where(useful, self.norm, 1), 0)
 
 
-def update(problem: AbstractProblem, point: Point, tau: Array, cut: Cut, metric: Metric) -> Point:
+def update(oracle: AbstractOracle, point: Point, tau: Array, cut: Cut, metric: Metric) -> Point:
     """Return Π((x, y) + τd), in the metric."""
     x, y = tree.add_scaled(point, tau, cut.heading)
-    return Point(confine(problem.X, x, metric.tx), confine(problem.Y, y, metric.ty))
+    return Point(confine(oracle.X, x, metric.tx), confine(oracle.Y, y, metric.ty))
 
 
 class Perturbed(NamedTuple):
@@ -45,7 +89,7 @@ class Perturbed(NamedTuple):
 
 
 def alternating_cut(
-    problem: AbstractProblem,
+    oracle: AbstractOracle,
     point: Point,
     image: PyTree,
     metric: Metric,
@@ -56,17 +100,17 @@ def alternating_cut(
     x, y = point
 
     # 1. Perturb: η = Π(y + α·ty·∇y L(x, y)), then ξ = Π(x − α·tx·∇x L(x, η)).
-    gy = problem.grad_y(x, y, image)
-    eta, dy = proximal_step(problem.Y, y, gy, metric.ty, alpha)
-    upper, gx = problem.grad_x(x, eta, image)
-    xi, dx = proximal_step(problem.X, x, tree.scale(-1, gx), metric.tx, alpha)
+    gy = oracle.grad_y(x, y, image)
+    eta, dy = proximal_step(oracle.Y, y, gy, metric.ty, alpha)
+    upper, gx = oracle.grad_x(x, eta, image)
+    xi, dx = proximal_step(oracle.X, x, tree.scale(-1, gx), metric.tx, alpha)
     perturbed = Point(xi, eta)
     moved = tree.sub(perturbed, point)
 
     # 2. Direction: dx = (ξ − x)/(α·tx), dy = (η − y)/(α·ty) + ∇y L(ξ, y) − ∇y L(x, y).
-    shift, along_x = problem.image(moved.x), tree.dot(dx, moved.x)
+    shift, along_x = oracle.image(moved.x), tree.dot(dx, moved.x)
     scale = along_x + tree.dot(dy, moved.y)
-    response = problem.respond(Trial(point, perturbed, Point(gx, gy), upper, shift, scale), memory)
+    response = oracle.respond(Trial(point, perturbed, Point(gx, gy), upper, shift, scale), memory)
     dy = tree.add(dy, response.change)
 
     # 3. Gap: E = ⟨dx, ξ − x⟩ + ⟨dy, η − y⟩ − B.

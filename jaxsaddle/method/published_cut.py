@@ -3,19 +3,20 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .. import tree
-from ..metric import Metric, confine, proximal_step
-from ..problem import AbstractProblem, Point, Trial
+from .._util import tree
+from ..core.metric import Metric, confine, proximal_step
+from ..core.problem import Point
 from ..sets import AbstractSet
-from .cut import Cut
+from .cut import Cut, Trial
 from .perturbations import Outcome, Player, Players
+from .structure import Structure
 
 # Numbers within this many roundings of zero count as zero.
 ULPS = 8
 
 
 def published_cut(
-    problem: AbstractProblem, players: Players, perturbed: Point, cones: bool, memory: PyTree
+    structure: Structure, players: Players, perturbed: Point, cones: bool, memory: PyTree
 ) -> tuple[Outcome, ArrayLike]:
     """Return the cut with gap E = L(x, η) − L(ξ, y), and the evaluations of the whole step.
 
@@ -26,17 +27,11 @@ def published_cut(
     moved, gy = tree.sub(perturbed, Point(x, y)), tree.scale(-1, players.y.gradient)
 
     # Direction: dx = −∇x L(x, η) and dy = ∇y L(ξ, y), each projected on its cone.
-    upper, gx = problem.grad_x(x, eta, problem.image(x))
-    if problem.quadratic:
-        image = problem.image(xi)
-        hy, fx = problem.grad_y(xi, y, image), problem.grad_x(xi, eta, image)[1]
-        curvature: ArrayLike = tree.dot(tree.sub(fx, gx), moved.x) / 2
-        evaluations: ArrayLike = 2
-    else:
-        scale = jnp.abs(_promise(players.x, xi) + _promise(players.y, eta))
-        trial = Trial(Point(x, y), perturbed, Point(gx, gy), upper, None, scale)
-        change, curvature, evaluations = problem.respond(trial, memory)
-        hy, evaluations = tree.add(gy, change), evaluations + 1
+    upper, gx = structure.grad_x(x, eta, structure.image(x))
+    scale = jnp.abs(_promise(players.x, xi) + _promise(players.y, eta))
+    trial = Trial(Point(x, y), perturbed, Point(gx, gy), upper, structure.image(moved.x), scale)
+    change, curvature, evaluations = structure.respond_exactly(trial, memory)
+    hy = tree.add(gy, change)
     force = Point(tree.scale(-1, gx), hy)
     dx, along_x = _direction(players.x, force.x, xi, cones)
     dy, along_y = _direction(players.y, force.y, eta, cones)

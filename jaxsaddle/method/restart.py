@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import tree
-from ..metric import Metric
-from ..problem import AbstractProblem, Point, Reading
+from .._util import tree
+from ..core.metric import Metric
+from ..core.problem import AbstractProblem, Point, Reading
 
 SUFFICIENT = 0.2
 NECESSARY = 0.8

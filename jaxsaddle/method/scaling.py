@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import tree
-from ..problem import AbstractProblem, Point
+from .._util import tree
+from ..core.problem import Point
 
 MIX = 0.8
 # No coordinate is taken to move less than this part of the mean motion, nor less than this share
@@ -27,14 +27,14 @@ def blend(usual: PyTree, seen: PyTree, mix: float = MIX, floor: float = FLOOR) -
 
 
 def learn_motion(
-    problem: AbstractProblem, motion: Point, anchor: Point, point: Point, swing: Point
+    units: Point | None, motion: Point, anchor: Point, point: Point, swing: Point
 ) -> Point:
     """The usual motion (S, T) after an epoch that led from `anchor` to `point`.
 
     `swing` is the epoch's last point less its mean: a coordinate that circles ends near where it
     began, and has moved all the same.
     """
-    units = tree.full_like(point, 1) if problem.units is None else problem.units
+    units = tree.full_like(point, 1) if units is None else units
     seen = tree.add_scaled(tree.absolute(tree.sub(point, anchor)), SWING, tree.absolute(swing))
 
     def block(usual: PyTree, seen: PyTree, size: PyTree) -> PyTree:

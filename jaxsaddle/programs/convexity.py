@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..sets.parameters import known
-from .matrix import Matrix, SparseMatrix, entries
-from .sharded import ShardedMatrix
+from .._util.checks import known
+from ..linalg.sparse.matrix import Matrix, SparseMatrix, entries
+from ..linalg.sparse.sharded import ShardedMatrix
 
 # Relative to the diagonal. Files with six digits leave faults of about a tenth of this.
 PLAINLY = 1e-4

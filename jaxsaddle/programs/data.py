@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import tree
-from ..problem import Point
+from .._backend.sharding import automatic
+from .._util import tree
+from ..core.problem import Point
+from ..linalg.sparse.matrix import Matrix, entries
+from ..linalg.sparse.operators import operator, symmetric_part
 from ..sets import Box
 from ..sets.parameters import INFINITY
-from ..sharding import automatic
 from .form import Form
-from .matrix import Matrix, entries
-from .operators import operator, symmetric_part
 from .problem import ProgramProblem
 from .sides import Sides, nearer_side
 

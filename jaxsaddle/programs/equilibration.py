@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..problem import Point
+from ..core.problem import Point
+from ..linalg.sums import sums
 from .form import Form
-from .sums import sums
 
 GEOMETRIC_SWEEPS = 8
 SUM_SWEEPS = 2

@@ -4,9 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..core.problem import Point
+from ..linalg.sparse.operators import AbstractOperator
 from ..sets import Box
-from .operators import AbstractOperator
 from .sides import Sides
+
+Image = tuple[Array, Array | None]  # Ax and Qx
 
 
 class Form(eqx.Module):
@@ -25,12 +28,18 @@ class Form(eqx.Module):
     offset: Array
     sign: int = eqx.field(static=True)
 
-    def image(self, x: Array) -> tuple[Array, Array | None]:
+    def image(self, x: Array) -> Image:
         """Ax and Qx."""
         return self.A.times(x), None if self.Q is None else self.Q.times(x)
 
     def objective_gradient(self, Qx: Array | None) -> Array:
         return self.c if Qx is None else self.c + Qx
+
+    def grad_x(self, y: Array, image: Image) -> Array:
+        return self.objective_gradient(image[1]) - self.A.transposed_times(y)
+
+    def gradient(self, point: Point, image: Image) -> Point:
+        return Point(self.grad_x(point.y, image), self.b - image[0])
 
     def objective(self, x: Array) -> Array:
         slope = self.c if self.Q is None else self.c + self.Q.times(x) / 2

@@ -10,9 +10,10 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 from jaxtyping import Array
 
-from ..sets.parameters import INFINITY, known, require
-from .matrix import Matrix, SparseMatrix, entries
-from .sharded import ShardedMatrix, ShardedSparse, spread
+from .._util.checks import known, require
+from ..linalg.sparse.matrix import Matrix, SparseMatrix, entries
+from ..linalg.sparse.sharded import ShardedMatrix, ShardedSparse, spread
+from ..sets.parameters import INFINITY
 
 
 def array(value: Any, name: str) -> Array:

@@ -7,14 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..loop import Task
-from ..method.base import AbstractSolver
-from ..options import make_task
-from ..problem import Point
-from ..run import Run, is_traced
-from . import factored, fusion, heap, inputs
+from .._backend import compiler, heap
+from .._util.checks import is_traced
+from ..core.loop import Task
+from ..core.options import make_task
+from ..core.problem import Point
+from ..core.run import Run
+from ..core.solver import AbstractSolver
+from ..linalg.sparse.matrix import as_saved, entries
+from . import factored, fusion, inputs
 from .data import Data, pose
-from .matrix import as_saved, entries
 
 # Posing a program with fewer entries than this takes far less time than optimising that code.
 SMALL = 200_000
@@ -57,7 +59,7 @@ def prepare(
         heap.release(size, data)  # Or posing would come on top of what the compiler left.
 
     heap.release(size, data)
-    posed = fusion.jit(pose, size > SMALL)(data, x0, y0, dtype, meanwhile=meanwhile)
+    posed = compiler.jit(pose, size > SMALL)(data, x0, y0, dtype, meanwhile=meanwhile)
     heap.release(size, posed)
     return with_task(posed)
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..metric import Metric, proximal_step
-from ..problem import Point
+from ..core.metric import Metric, proximal_step
+from ..core.problem import Point
+from ..linalg.sums import sums
 from .equilibration import Scales
 from .form import Form
 from .sides import finite_part
-from .sums import sums
 
 # A bound this many times 1 + |x| away would turn the rounding of a reduced cost into a gap.
 FAR = 1e7

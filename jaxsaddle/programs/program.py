@@ -9,16 +9,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from ..adjoint import AbstractAdjoint
+from ..core.run import Run
+from ..core.solution import warn_on_failure
+from ..core.solver import AbstractSolver
+from ..linalg.sparse.matrix import Matrix
+from ..linalg.sparse.sharded import spread
 from ..method.adaptive import Adaptive
-from ..method.base import AbstractSolver
-from ..run import Run
 from ..sets import AbstractSet, Box
-from ..solution import warn_on_failure
 from . import inputs, launch
 from .convexity import require_convex
 from .data import Data, sides, to_form
-from .matrix import Matrix
-from .sharded import spread
 from .solution import ProgramSolution
 
 _ADAPTIVE = Adaptive()

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..problem import Point
+from ..core.problem import Point
+from ..linalg.sums import sums
 from .form import Form
 from .sides import finite_part
-from .sums import sums
 
 # Entries this far below a drift's largest may be noise. Each level is tried in turn.
 NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)

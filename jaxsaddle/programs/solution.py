@@ -2,8 +2,8 @@
 
 from jaxtyping import Array
 
-from ..solution import Solution
-from ..status import Status
+from ..core.solution import Solution
+from ..core.status import Status
 
 
 class ProgramSolution(Solution):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.checks import nan_unless
 from .base import divide, matmul, rounding
-from .parameters import nan_unless
 
 
 class _Search(NamedTuple):

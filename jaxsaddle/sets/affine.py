@@ -8,16 +8,9 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, PyTree
 
+from .._util.checks import known, nan_unless, require
 from .base import AbstractVectorSet, divide, limit_spread, matmul, retreat, rounding
-from .parameters import (
-    check_fits,
-    check_size,
-    known,
-    linear_system,
-    nan_unless,
-    parameter,
-    require,
-)
+from .parameters import check_fits, check_size, linear_system, parameter
 
 
 class HalfSpace(AbstractVectorSet):

@@ -10,8 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._util.checks import known, nan_unless
 from .base import AbstractVectorSet, divide, floating, negligible, rounding, spread
-from .parameters import check_fits, known, nan_unless, nonnegative, parameter
+from .parameters import check_fits, nonnegative, parameter
 from .secular import norm, secular_root, unit
 from .simplex import project_simplex
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..tree import largest
+from .._util.tree import largest
 
 
 class AbstractSet(eqx.Module):

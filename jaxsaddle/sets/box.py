@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._util.checks import known, nan_unless
 from .base import AbstractArraySet
-from .parameters import check_fits, interval, known, nan_unless
+from .parameters import check_fits, interval
 
 
 def clip(v: Array, lower: Array | float, upper: Array | float) -> Array:

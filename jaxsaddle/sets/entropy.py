@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.checks import nan_unless, require
 from .base import rounding
-from .parameters import check_axes, check_fits, nan_unless, parameter, require
+from .parameters import check_axes, check_fits, parameter
 from .simplex import project_simplex
 from .terms import AbstractTerm
 

@@ -8,18 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._util.checks import known, nan_unless
 from .base import AbstractArraySet, divide, negligible, retreat
 from .box import clip
-from .parameters import (
-    check_axes,
-    check_fits,
-    common_shape,
-    interval,
-    known,
-    nan_unless,
-    nonnegative,
-    parameter,
-)
+from .parameters import check_axes, check_fits, common_shape, interval, nonnegative, parameter
 
 
 def project_knapsack(

@@ -1,6 +1,5 @@
 """Turning what users write into the array leaves of a set, and checking it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,23 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._util.checks import require
+
 INFINITY = 1e20
-
-
-def known(a: Any) -> bool:
-    """Whether the numbers in `a` can be read now: not traced, and held by this process."""
-    if isinstance(a, jax.core.Tracer):
-        return False
-    return not isinstance(a, jax.Array) or a.is_fully_addressable
-
-
-def require(test: Callable[..., Any], *arrays: Any, message: str) -> None:
-    """Raise `ValueError` unless `test` holds everywhere. Traced arrays pass."""
-    if all(map(known, arrays)):
-        holds = np.asarray(test(*map(np.asarray, arrays)))
-        if not holds.all():
-            index = ", ".join(map(str, np.argwhere(~holds)[0])) if holds.ndim else ""
-            raise ValueError(message + (f" (at index {index})" if index else ""))
 
 
 def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -104,11 +89,6 @@ def check_axes(owner: object, shape: tuple[int, ...], name: str, axes: int = 1) 
             f"{name}: {type(owner).__name__} holds {kind} that are not empty, "
             f"but the point has shape {shape}"
         )
-
-
-def nan_unless(valid: Array, a: Array) -> Array:
-    """`a`, with NaN in it and in its derivatives where traced parameters proved to be bad."""
-    return a * jnp.where(valid, jnp.ones((), a.dtype), jnp.nan)
 
 
 def check_size(owner: object, v: Any, name: str, size: int, what: str) -> None:

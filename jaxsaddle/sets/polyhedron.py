@@ -7,18 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._util.checks import known, nan_unless, require
 from .active_set import project_polyhedron
 from .base import AbstractVectorSet, cast, limit_spread, matmul, rounding
 from .box import clip
-from .parameters import (
-    check_fits,
-    check_size,
-    interval,
-    known,
-    linear_system,
-    nan_unless,
-    require,
-)
+from .parameters import check_fits, check_size, interval, linear_system
 
 
 class Polyhedron(AbstractVectorSet):

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.checks import nan_unless
 from .base import AbstractArraySet, negligible, retreat
-from .parameters import check_axes, check_fits, nan_unless, nonnegative
+from .parameters import check_axes, check_fits, nonnegative
 
 
 def project_simplex(v: Array, step: Array, total: Array | float, free: Any = False) -> Array:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._backend.decompositions import eigh, svd
+from .._util.checks import nan_unless
 from .base import AbstractArraySet, floating, matmul, rounding
-from .decompositions import eigh, svd
-from .parameters import check_axes, check_fits, nan_unless, nonnegative
+from .parameters import check_axes, check_fits, nonnegative
 from .simplex import project_simplex
 from .terms import AbstractTerm
 from .thresholding import compose, shrink_eigenvalues, shrink_singular_values, symmetric

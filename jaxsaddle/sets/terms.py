@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._util.checks import nan_unless
 from .base import AbstractArraySet
-from .parameters import check_axes, check_fits, nan_unless, nonnegative
+from .parameters import check_axes, check_fits, nonnegative
 from .secular import norm, secular_root, unit
 
 

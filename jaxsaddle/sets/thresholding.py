@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backend.decompositions import eigh, svd
 from .base import divide, matmul
-from .decompositions import eigh, svd
 from .simplex import project_simplex
 
 

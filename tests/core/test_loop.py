@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxsaddle as js
-from jaxsaddle.lagrangian import pose
-from jaxsaddle.monitor import ProgressBar
+from jaxsaddle.core.monitor import ProgressBar
+from jaxsaddle.functions.inputs import pose
 
 BOX = js.sets.Box(-10, 10)
 COUPLING = np.array([[1.0, 2.0], [1.0, 2.1]])

@@ -7,11 +7,12 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsaddle as js
-from jaxsaddle.loop import TELLING_ERROR
-from jaxsaddle.programs.factored import band, choice, plan, stages
-from jaxsaddle.programs.factored.normal import NormalMatrix
+from jaxsaddle.core.loop import TELLING_ERROR
+from jaxsaddle.linalg.factor import band, plan
+from jaxsaddle.linalg.factor.normal import NormalMatrix
+from jaxsaddle.linalg.sparse.pattern import Pattern
+from jaxsaddle.programs.factored import choice, stages
 from jaxsaddle.programs.factored.problem import FactoredProblem
-from jaxsaddle.programs.pattern import Pattern
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 N, M, inf = 6, 3, np.inf

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 import jaxsaddle as js
 from benchmarks import generated, recheck
-from jaxsaddle.programs import fusion, heap, launch
-from jaxsaddle.programs.mps import read_model
+from jaxsaddle._backend import compiler, heap
+from jaxsaddle.io.mps import read_model
+from jaxsaddle.programs import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 N, inf = 8, np.inf
@@ -195,16 +196,16 @@ def test_the_lagrangian_can_be_solved_as_a_plain_function():
 
 
 def test_a_refused_fast_compilation_falls_back(monkeypatch):
-    monkeypatch.setattr(fusion, "_options", lambda *_: {"xla_cpu_no_such_option": True})
-    assert fusion.jit(lambda x: 2 * x)(np.arange(3.0)).tolist() == [0, 2, 4]
+    monkeypatch.setattr(compiler, "_options", lambda *_: {"xla_cpu_no_such_option": True})
+    assert compiler.jit(lambda x: 2 * x)(np.arange(3.0)).tolist() == [0, 2, 4]
 
 
-@pytest.mark.skipif(not fusion._suits([]), reason="the fast compilation is not used here")
-@pytest.mark.parametrize("most_numbers", [fusion.MOST_NUMBERS, 0], ids=["kernels", "threads"])
+@pytest.mark.skipif(not compiler._suits([]), reason="the fast compilation is not used here")
+@pytest.mark.parametrize("most_numbers", [compiler.MOST_NUMBERS, 0], ids=["kernels", "threads"])
 def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_numbers):
-    monkeypatch.setattr(fusion, "MOST_NUMBERS", most_numbers)
+    monkeypatch.setattr(compiler, "MOST_NUMBERS", most_numbers)
     monkeypatch.setattr(eqx, "filter_jit", lambda _: None)  # Nothing to fall back on.
-    monkeypatch.setattr(fusion, "jit", fusion.jit.__wrapped__)
+    monkeypatch.setattr(compiler, "jit", compiler.jit.__wrapped__)
     model = generated.transport(800)
     lp = js.LinearProgram(*model[:6])
     expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower)

@@ -10,11 +10,12 @@ import scipy.sparse as sp
 
 import jaxsaddle as js
 from benchmarks import recheck
-from jaxsaddle.programs.factored import choice, elimination, slots, stages
-from jaxsaddle.programs.factored.augmented import AugmentedMatrix
-from jaxsaddle.programs.factored.normal import NormalMatrix
-from jaxsaddle.programs.mps import read_model
-from jaxsaddle.programs.pattern import Pattern
+from jaxsaddle.io.mps import read_model
+from jaxsaddle.linalg.factor import elimination, slots
+from jaxsaddle.linalg.factor.augmented import AugmentedMatrix
+from jaxsaddle.linalg.factor.normal import NormalMatrix
+from jaxsaddle.linalg.sparse.pattern import Pattern
+from jaxsaddle.programs.factored import choice, stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 

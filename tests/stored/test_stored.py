@@ -16,7 +16,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxsaddle as js
-from jaxsaddle.programs import folded, layout
+from jaxsaddle.linalg.sparse import folded, layout
 from jaxsaddle.programs.factored import choice
 
 FOLDER = Path(__file__).parent / "0.1.0"

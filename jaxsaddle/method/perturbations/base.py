@@ -7,11 +7,12 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ... import tree
-from ...metric import Metric
-from ...problem import AbstractProblem, Point
+from ..._util import tree
+from ...core.metric import Metric
+from ...core.problem import AbstractProblem, Point
 from ...sets import AbstractSet
 from ..cut import Cut
+from ..structure import structure_of
 
 
 class Player(NamedTuple):
@@ -35,14 +36,15 @@ class Players(NamedTuple):
     @staticmethod
     def at(problem: AbstractProblem, point: Point, metric: Metric) -> "Players":
         def evaluate_x(u: PyTree) -> tuple[Array, PyTree]:
-            value, gradient = problem.grad_x(u, point.y, problem.image(u))
+            value, gradient = oracle.grad_x(u, point.y, oracle.image(u))
             return problem.lagrangian(u, point.y) if value is None else value, gradient
 
         def evaluate_y(u: PyTree) -> tuple[Array, PyTree]:
-            gradient = problem.grad_y(point.x, u, image)
+            gradient = oracle.grad_y(point.x, u, image)
             return -problem.lagrangian(point.x, u), tree.scale(-1, gradient)
 
-        image = problem.image(point.x)
+        oracle = structure_of(problem)
+        image = oracle.image(point.x)
         return Players(
             Player(point.x, problem.X, metric.tx, *evaluate_x(point.x), evaluate_x),
             Player(point.y, problem.Y, metric.ty, *evaluate_y(point.y), evaluate_y),

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ... import tree
-from ...options import step_count
-from ...problem import AbstractProblem, Point
+from ..._util import tree
+from ...core.options import step_count
+from ...core.problem import AbstractProblem, Point
 from ...sets.product import require_oracle
 from . import inner
 from .base import AbstractPerturbation, Player, Players

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import tree
-from ...metric import proximal_step
-from ...problem import Point
-from ...sets.parameters import parameter, require
+from ..._util import tree
+from ..._util.checks import require
+from ...core.metric import proximal_step
+from ...core.problem import Point
+from ...sets.parameters import parameter
 from ..cut import Cut
 from .base import AbstractPerturbation, Outcome, Players
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ... import tree
+from ..._util import tree
 from .base import Player
 from .regularizers import AbstractRegularizer
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ... import tree
-from ...options import step_count
-from ...problem import Point
+from ..._util import tree
+from ..._util.checks import require
+from ...core.options import step_count
+from ...core.problem import Point
 from ...sets import Simplex
 from ...sets.base import spread
-from ...sets.parameters import parameter, require
+from ...sets.parameters import parameter
 from . import inner
 from .base import AbstractPerturbation, Outcome, Player, Players
 from .gradient import positive, rescale

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import tree
-from ...metric import proximal_step
+from ..._util import tree
+from ...core.metric import proximal_step
 from ...sets import AbstractSet
 from ...sets.simplex import project_simplex
 

@@ -7,20 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...loop import Task
+from ..._backend import compiler
+from ...core.loop import Task
+from ...core.problem import Point
+from ...linalg.factor.augmented import AugmentedMatrix
+from ...linalg.factor.elimination import Elimination, make_elimination
+from ...linalg.factor.normal import NormalMatrix
+from ...linalg.factor.plan import Plan, make_plan, make_targets
+from ...linalg.factor.slots import make_slots
+from ...linalg.factor.structure import Structure, structure
+from ...linalg.sparse.matrix import Matrix, SparseMatrix, entries
 from ...method.adaptive import Adaptive
-from ...problem import Point
-from .. import fusion
 from ..data import Data
-from ..matrix import Matrix, SparseMatrix, entries
 from ..problem import ProgramProblem
-from .augmented import AugmentedMatrix
-from .elimination import Elimination, make_elimination
-from .normal import NormalMatrix
-from .plan import Plan, make_plan, make_targets
 from .problem import FactoredProblem
-from .slots import make_slots
-from .structure import Structure, structure
 
 # A factor is cheap if a step then takes at most this many times as long as a diagonal one.
 CHEAP = 8
@@ -71,7 +71,7 @@ def cheapest(data: Data) -> Plan | Elimination | None:
     return min(plans, key=lambda plan: plan.price.slowdown, default=None)
 
 
-@fusion.jit
+@compiler.jit
 def _wrap(
     problem: ProgramProblem,
     start: Point,

@@ -2,27 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import tree
-from ...metric import Metric
-from ...problem import Costs, Point, Reading, Response, Trial, Verdict
+from ..._util import tree
+from ...core.metric import Metric
+from ...core.problem import AbstractProblem, Point, Reading, Verdict
+from ...core.solution import Solution
+from ...linalg.factor.augmented import AugmentedMatrix
+from ...linalg.factor.normal import NormalMatrix
+from ...linalg.sparse.operators import AbstractOperator
+from ...method.cut import Response, Trial
+from ...method.structure import Costs, Structure
+from ...method.update import RecurrentUpdate
 from ...sets import Box
-from ...solution import Solution
 from ..equilibration import Scales, coupling
 from ..form import Form
-from ..operators import AbstractOperator
-from ..problem import LONGEST_HOLD, Memory, ProgramProblem
+from ..problem import Memory, ProgramProblem
 from ..sides import Sides, nearer_side
 from ..solution import ProgramSolution
+from ..structure import LONGEST_HOLD, ProgramStructure
 from . import weights
-from .augmented import AugmentedMatrix
-from .normal import NormalMatrix
 
 # A variable without bounds has no row. This share of its ty keeps H definite all the same.
 FREE_SHARE = 1e-9
@@ -66,20 +70,20 @@ class FactoredMemory(NamedTuple):
     held: Array  # the same, held within the row's sides
 
 
-class FactoredProblem(ProgramProblem):
+class FactoredProblem(AbstractProblem):
     """L = ½xᵀQx + cᵀx + yᵀ(b − Kx) with K = [A; I], under tx = (Q + Kᵀ·ty·K)⁻¹.
 
     Then ξ minimises the augmented Lagrangian exactly, and α = 1 is safe for every ty. Errors,
     rays and the solution are those of `program`, at the point that `project` gives.
     """
 
+    form: Form
+    scales: Scales
+    valid: Array  # the program's, which a stored run holds twice
     program: ProgramProblem
     normal: NormalMatrix | AugmentedMatrix
     solve_passes: int = eqx.field(static=True)
     factor_passes: int = eqx.field(static=True)
-
-    block: ClassVar[int] = 10
-    longest_epoch: ClassVar[int] = 40
 
     @staticmethod
     def wrap(
@@ -121,35 +125,37 @@ class FactoredProblem(ProgramProblem):
         return dual / primal * units.y**2
 
     @property  # type: ignore[misc]
-    def costs(self) -> Costs:
-        return Costs(assess=1, examine=2, metric=self.factor_passes)
+    def X(self) -> Box:  # type: ignore[override]
+        return self.form.X
 
-    def respond(self, trial: Trial, memory: FactoredMemory) -> Response:  # type: ignore[override]
-        return super().respond(trial, memory.program)._replace(evaluations=1 + self.solve_passes)
+    @property  # type: ignore[misc]
+    def Y(self) -> Sides:  # type: ignore[override]
+        return self.form.Y
 
-    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
-        return part()  # Not as one kernel: dense products are faster by XLA's libraries.
+    @property
+    def structure(self) -> Structure:
+        return FactoredStructure(self)
 
-    def offer(self, perturbed: Point, ahead: Point) -> Point:
-        """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
-        eta, equation = perturbed.y, self.Y.lower == self.Y.upper
-        agrees = equation | (jnp.sign(eta) == jnp.sign(ahead.y))
-        return Point(perturbed.x, jnp.where(agrees, ahead.y, 0))
+    def lagrangian(self, x: Array, y: Array) -> Array:
+        return self.form.lagrangian(x, y)
 
-    def first_memory(self, start: Point) -> FactoredMemory:  # type: ignore[override]
+    def gradient(self, point: Point) -> Point:
+        return self.form.gradient(point, self.form.image(point.x))
+
+    def first_memory(self, start: Point) -> FactoredMemory:
         zero = jnp.zeros_like(start.y)
         memory = self.program.first_memory(self.project(start))
         return FactoredMemory(memory, self._first_ty, zero, zero)
 
-    def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:  # type: ignore[override]
+    def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:
         m, ty = self.program.form.b.size, memory.ty
         weight = jnp.where(self._live, ty, FREE_SHARE * ty)
         return Metric(self.normal.inverse(ty[:m], weight[m:]), ty)
 
-    def assess(self, point: Point, memory: FactoredMemory, metric: Metric | None = None) -> Reading:  # type: ignore[override]
+    def assess(self, point: Point, memory: FactoredMemory, metric: Metric | None = None) -> Reading:
         return self.program.assess(self.project(point), memory.program)
 
-    def examine(  # type: ignore[override]
+    def examine(
         self,
         point: Point,
         reading: Reading,
@@ -163,12 +169,12 @@ class FactoredProblem(ProgramProblem):
             self.project(point), reading, self.project(anchor), memory.program, steps, tol
         )
         (x, y), units, ty = point, self.scales.units, memory.ty
-        image = self.image(x)
+        image = self.form.image(x)
         activity = jnp.append(image[0][: -x.size], x) - self.form.b  # Of free variables too.
         held = jnp.clip(activity - y / ty, self.Y.lower, self.Y.upper)
         norm = jnp.linalg.norm
         primal = norm(y / units.y) * norm((activity - held) * units.y)
-        dual = norm(x / units.x) * norm(self.grad_x(x, y, image)[1] * units.x)
+        dual = norm(x / units.x) * norm(self.form.grad_x(y, image) * units.x)
         seen = weights.Evidence(
             dual=(y - anchor.y) / units.y,
             held=(held - memory.held) * units.y,
@@ -185,16 +191,10 @@ class FactoredProblem(ProgramProblem):
         ty = jnp.clip(ty, middle * eps, middle / eps)
         return Verdict(reading, status, FactoredMemory(judged, ty, activity, held))
 
-    def steer(  # type: ignore[override]
-        self, point: Point, old: Point, new: Point, memory: FactoredMemory
-    ) -> tuple[Point, Point]:
-        """The usual motions go unused. The search for a feasible point starts from zero."""
-        return tree.where(memory.program.seeking == 1, tree.full_like(point, 0), point), old
-
     def value(self, point: Point) -> Array:
         return self.program.value(self.project(point))
 
-    def present(self, solution: Solution, memory: FactoredMemory) -> ProgramSolution:  # type: ignore[override]
+    def present(self, solution: Solution, memory: FactoredMemory) -> ProgramSolution:
         x, y = self.project(Point(solution.x, solution.y))
         history = solution.history
         if history is not None and history.path is not None:
@@ -202,3 +202,30 @@ class FactoredProblem(ProgramProblem):
             history = dataclasses.replace(history, path=path)
         solution = dataclasses.replace(solution, x=x, y=y, history=history)
         return self.program.present(solution, memory.program)
+
+
+class FactoredStructure(ProgramStructure):
+    block, longest_epoch = 10, 40
+
+    def __init__(self, problem: FactoredProblem):
+        super().__init__(problem, problem.form, problem.scales)
+        self.costs = Costs(assess=1, examine=2, metric=problem.factor_passes)
+        self.update, self.solve_passes = RecurrentUpdate(self._offer), problem.solve_passes
+
+    def _offer(self, perturbed: Point, ahead: Point) -> Point:
+        """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
+        eta, equation = perturbed.y, self.form.Y.lower == self.form.Y.upper
+        agrees = equation | (jnp.sign(eta) == jnp.sign(ahead.y))
+        return Point(perturbed.x, jnp.where(agrees, ahead.y, 0))
+
+    def respond(self, trial: Trial, memory: FactoredMemory) -> Response:
+        return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
+
+    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
+        return part()  # Not as one kernel: dense products are faster by XLA's libraries.
+
+    def steer(
+        self, point: Point, old: Point, new: Point, memory: FactoredMemory
+    ) -> tuple[Point, Point]:
+        """The usual motions go unused. The search for a feasible point starts from zero."""
+        return tree.where(memory.program.seeking == 1, tree.full_like(point, 0), point), old

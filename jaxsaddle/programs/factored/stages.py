@@ -10,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ... import tree
-from ...history import CAPACITY, History
-from ...loop import TELLING_ERROR, State, Task
-from ...options import step_count
-from ...problem import Point
-from ...run import is_traced, run_task
-from ...status import Status
+from ..._backend import compiler
+from ..._util import tree
+from ..._util.checks import is_traced
+from ...adjoint.dispatch import run_task
+from ...core.history import CAPACITY, History
+from ...core.loop import TELLING_ERROR, State, Task
+from ...core.options import step_count
+from ...core.problem import Point
+from ...core.status import Status
+from ...linalg.factor.elimination import Elimination
+from ...linalg.factor.plan import Plan
 from .. import fusion
 from ..data import Data
 from ..solution import ProgramSolution
 from . import choice
-from .elimination import Elimination
-from .plan import Plan
 
 METRICS = ("auto", "diagonal", "factored")
 # The steps that a factored solve usually needs, and the most that it gets if it was not asked for.
@@ -118,7 +120,7 @@ def _run(
 ) -> tuple[Any, State | None]:
     if plan is None:
         return fusion.run_task(task, start, **options)
-    return run_task(*choice.with_factor(data, task, start, plan), **options, jit=fusion.jit), None
+    return run_task(*choice.with_factor(data, task, start, plan), **options, jit=compiler.jit), None
 
 
 def run(

@@ -1,0 +1,30 @@
+"""Module paths of release 0.1.0, which its programs import and its pickles name."""
+
+import importlib
+import sys
+
+_MPS = ("", ".errors", ".fields", ".model", ".parser", ".reader", ".sections", ".source")
+_SPARSE = ("folded", "layout", "matrix", "operators", "pattern", "sharded")
+_CORE = ("history", "loop", "metric", "monitor", "options", "problem", "run", "solution", "status")
+
+MOVED = {
+    **{name: f"core.{name}" for name in _CORE},
+    **{name: f"functions.{name}" for name in ("duality", "minimize", "solve")},
+    **{name: f"io.{name}" for name in ("cli", "plot", "solution_file")},
+    **{f"programs.mps{name}": f"io.mps{name}" for name in _MPS},
+    **{f"programs.{name}": f"linalg.sparse.{name}" for name in _SPARSE},
+    **{f"minibatch.{name}": f"learning.{name}" for name in ("frame", "pace", "step")},
+    "minibatch": "learning",
+    "constrained": "functions.rewrite.constrained",
+    "interop.optax": "learning.optimizer",
+    "method.base": "core.solver",
+}
+
+
+def install() -> None:
+    for old, new in MOVED.items():
+        path = f"{__package__}.{old}"
+        module = sys.modules[path] = importlib.import_module(f".{new}", __package__)
+        parent, _, name = path.rpartition(".")
+        # `jaxsaddle.solve` and its like stay the functions that they were.
+        vars(importlib.import_module(parent)).setdefault(name, module)

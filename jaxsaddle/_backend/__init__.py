@@ -1,0 +1,1 @@
+"""Every workaround for XLA and the allocator, each with its reason."""

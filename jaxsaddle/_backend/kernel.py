@@ -1,0 +1,45 @@
+"""Compiling a part of the loop into one CPU kernel, or apart from the rest.
+
+XLA's CPU back end makes a kernel of every fused operation and dispatches them one by one. When a
+step takes microseconds, that is half of its time. A call that is marked as small, as XLA itself
+marks tiny loops, becomes a single function instead. Each such function compiles on one thread, so
+the loop is cut into a few of them.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
+
+# Whether the code being traced is compiled by `compiler.jit`, and whether it runs on one thread.
+# Both are part of `jit`'s cache key.
+fusing, serial = jax.make_user_context(False), jax.make_user_context(False)
+
+
+def as_kernel(function: Callable[[], PyTree]) -> PyTree:
+    """Call `function`, as one kernel if we are `serial`. It must hold no scatter."""
+    if not serial.value:
+        return function()
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    # XLA aborts on a parameter that nothing uses. So each one is handed back through a barrier,
+    # and the empty ones, which XLA would replace with constants, are not passed at all.
+    @jax.jit
+    def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
+        pairs = zip(passed, traced.consts, strict=True)
+        constants = [jnp.zeros(c.shape, c.dtype) if p is None else p for p, c in pairs]
+        return jax.lax.optimization_barrier((jax.core.eval_jaxpr(traced.jaxpr, constants), passed))
+
+    def mark(result: Array) -> Array:
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    results = kernel([c if c.size else None for c in traced.consts])
+    outputs, _ = jax.lax.optimization_barrier(jax.tree.map(mark, results))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def apart(function: Callable[..., Array], *arguments: PyTree) -> Array:
+    """Call `function` so that XLA stores its result. It would fuse right across a barrier."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")

@@ -1,0 +1,101 @@
+"""Arithmetic on pytrees of arrays. Any tree may be empty, and sharded leaves stay sharded."""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+map = jax.tree.map
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return map(operator.add, a, b)
+
+
+def sub(a: PyTree, b: PyTree) -> PyTree:
+    return map(operator.sub, a, b)
+
+
+def mul(a: PyTree, b: PyTree) -> PyTree:
+    return map(operator.mul, a, b)
+
+
+def div(a: PyTree, b: PyTree) -> PyTree:
+    return map(operator.truediv, a, b)
+
+
+def scale(factor: ArrayLike, a: PyTree) -> PyTree:
+    return map(lambda v: factor * v, a)
+
+
+def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
+    """Return a + factor·b."""
+    return map(lambda u, v: u + factor * v, a, b)
+
+
+def absolute(a: PyTree) -> PyTree:
+    return map(jnp.abs, a)
+
+
+def full_like(a: PyTree, value: ArrayLike) -> PyTree:
+    return map(lambda v: jnp.full_like(v, value), a)
+
+
+def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
+    """Choose between two whole trees by a scalar condition."""
+    return map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def size(a: PyTree) -> int:
+    return sum(v.size for v in jax.tree.leaves(a))
+
+
+def dtype(a: PyTree) -> jnp.dtype:
+    return jnp.result_type(*jax.tree.leaves(a))
+
+
+def _reduce(combine: Callable, parts: PyTree, empty: float) -> Array:
+    leaves = jax.tree.leaves(parts)
+    return functools.reduce(combine, leaves) if leaves else jnp.asarray(empty)
+
+
+def total(a: PyTree) -> Array:
+    return _reduce(operator.add, map(jnp.sum, a), 0.0)
+
+
+def mean(a: PyTree) -> Array:
+    return total(a) / max(size(a), 1)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """The inner product, as a sum of products: exact in the dtype on every device."""
+    return total(mul(a, b))
+
+
+def largest(a: PyTree) -> Array:
+    """The largest absolute entry."""
+    return _reduce(jnp.maximum, map(lambda v: jnp.max(jnp.abs(v), initial=0), a), 0.0)
+
+
+def all_finite(a: PyTree) -> Array:
+    return _reduce(operator.and_, map(lambda v: jnp.isfinite(v).all(), a), True)
+
+
+def zero_nonfinite(a: PyTree) -> PyTree:
+    return map(lambda v: jnp.where(jnp.isfinite(v), v, 0), a)
+
+
+def placeholder(function: Callable[[], PyTree]) -> PyTree:
+    """Zeros shaped like the result of `function`, which is traced but never run."""
+    return map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function))
+
+
+def constant(values: PyTree) -> PyTree:
+    """`values`, which may have leaves that are not arrays, without derivatives."""
+    return jax.tree.map(
+        lambda v: jax.lax.stop_gradient(v) if eqx.is_inexact_array(v) else v, values
+    )

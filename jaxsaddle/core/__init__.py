@@ -1,0 +1,1 @@
+"""The loop, what it asks of a problem and of a solver, and what it returns."""

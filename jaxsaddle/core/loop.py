@@ -1,0 +1,139 @@
+"""The one loop, which runs every solver on every problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._backend.sharding import automatic
+from .._util import tree
+from .history import History
+from .problem import AbstractProblem, Point
+from .solution import Solution
+from .solver import AbstractSolver, SolverState
+from .status import Status
+
+# Errors above this say little about which of two points is nearer, so the later one is kept.
+TELLING_ERROR = 0.1
+
+
+class State(eqx.Module):
+    """All that changes during a solve. It holds arrays alone."""
+
+    solver: SolverState
+    best: Point
+    residual: Array  # of `best`
+    status: Array
+    steps: Array
+    evaluations: Array
+    history: History | None
+
+
+class Task(eqx.Module):
+    """All that stays the same during a solve."""
+
+    problem: AbstractProblem
+    solver: AbstractSolver
+    tol: Array
+    max_steps: Array
+
+
+@automatic
+def begin(task: Task, start: Point, history: bool) -> State:
+    """The state before the first review, with the start moved into the sets."""
+    problem, zero = task.problem, jnp.zeros((), jnp.int32)
+    start = Point(problem.X.confine(start.x), problem.Y.confine(start.y))
+    return State(
+        solver=task.solver.init(problem, start),
+        best=start,
+        residual=jnp.full_like(task.tol, jnp.inf),
+        status=jnp.int32(Status.running),
+        steps=zero,
+        evaluations=zero,
+        history=History.empty(tuple(start)) if history else None,
+    )
+
+
+def _repeat(count: Array, body: Callable, carry: Any) -> Any:
+    # Under `vmap` one count serves all members, which spares a select over the state each step.
+    return jax.lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(count), body, carry)
+
+
+def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
+    """Review, and unless that ends the solve take a block of steps by `repeat`."""
+    problem, solver = task.problem, task.solver
+    reviewed, report = solver.review(problem, state.solver, state.steps, task.tol)
+
+    out_of_steps = (report.status == Status.running.value) & (state.steps >= task.max_steps)
+    status = jnp.where(out_of_steps, jnp.int32(Status.max_steps), report.status)
+    worse = jnp.isnan(report.error)
+    if not solver.monotone:
+        worse |= state.residual < jnp.minimum(report.error, TELLING_ERROR)
+    keep = worse & (status != Status.converged.value)
+
+    def step(index: Array, carry: tuple) -> tuple:
+        iterate, evaluations, history = carry
+        iterate, move = solver.step(problem, reviewed._replace(iterate=iterate))
+        if history is not None:
+            path = None if history.path is None else tuple(move.point)
+            number, restarts = state.steps + index + 1, jnp.int32(report.restarts)
+            entry = History(number, move.gap, report.error, move.tau, restarts, path)
+            history = history.record(entry)
+        return iterate, evaluations + jnp.int32(move.evaluations), history
+
+    running = status == Status.running.value
+    count = jnp.where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)
+    iterate, used, history = solver.fuse(
+        problem, lambda: repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
+    )
+    return State(
+        solver=reviewed._replace(iterate=iterate),
+        best=tree.where(keep, state.best, report.point),
+        residual=jnp.where(keep, state.residual, report.error),
+        status=status,
+        steps=state.steps + count,
+        evaluations=state.evaluations + jnp.int32(report.evaluations) + running * used,
+        history=tree.where(running, history, state.history),
+    )
+
+
+@automatic
+def iterate(
+    task: Task, state: State, until: Array | None = None, watch: Callable | None = None
+) -> State:
+    """Advance until the solve ends, or pause after the block that reaches step `until`.
+
+    `watch` is traced on the state after each block.
+    """
+
+    def unfinished(state: State) -> Array:
+        running = state.status == Status.running.value
+        return running if until is None else running & (state.steps < until)
+
+    def body(state: State) -> State:
+        state = advance(task, state)
+        if watch is not None:
+            watch(state)
+        return state
+
+    return jax.lax.while_loop(unfinished, body, state)
+
+
+@automatic
+def conclude(task: Task, state: State, value: Array | None = None) -> Solution:
+    """The solution, in the user's terms, that `state` holds."""
+    solution = Solution(
+        *state.best,
+        value=task.problem.value(state.best) if value is None else value,
+        code=state.status,
+        residual=state.residual,
+        steps=state.steps,
+        evaluations=state.evaluations,
+        aux=None,
+        history=state.history,
+    )
+    return task.problem.present(solution, state.solver.memory)

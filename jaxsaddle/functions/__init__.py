@@ -1,0 +1,3 @@
+"""Problems given as JAX functions: tracing, curvature and the stopping test."""
+
+__all__: list[str] = []

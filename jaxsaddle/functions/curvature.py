@@ -1,0 +1,112 @@
+"""The metric of a general L, from products with its Hessian."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._util import tree
+from ..core.metric import Metric, apply
+from ..core.problem import Point
+from ..linalg.probes import noise
+from ..linalg.steps import DenseStep
+from ..sets import AbstractSet, Free
+
+PROBES = 6
+# An unconstrained block takes a full matrix if it has at most this many entries, and its
+# Hessian columns fit in this many numbers.
+FULL_UP_TO, FULL_MEMORY = 256, 2**24
+
+Hessian = Callable[[Point], Point]
+
+
+def hessian_at(gradient_at: Callable[[Point], Point], point: Point) -> Hessian:
+    """Products by autodiff, or by central differences if L has no second derivative."""
+    try:
+        return jax.linearize(gradient_at, point)[1]
+    except (NotImplementedError, TypeError, ValueError):
+        pass
+    reach = jnp.finfo(tree.dtype(point)).eps ** 0.5 * (1 + tree.largest(point))
+
+    def difference(v: Point) -> Point:
+        length = tree.largest(v)
+        h = reach / jnp.where(length > 0, length, 1)
+        ahead, behind = (gradient_at(tree.add_scaled(point, s, v)) for s in (h, -h))
+        return tree.scale(0.5 / h, tree.sub(ahead, behind))
+
+    return difference
+
+
+def full_blocks(sets: Point, sizes: Point) -> Point:
+    """Whether x, and whether y, takes a full matrix."""
+
+    def is_full(space: AbstractSet, n: int) -> bool:
+        return isinstance(space, Free) and 1 < n <= FULL_UP_TO and n * sum(sizes) <= FULL_MEMORY
+
+    return Point(*map(is_full, sets, sizes))
+
+
+def products(sets: Point, sizes: Point) -> int:
+    """The Hessian products that `learn_metric` takes."""
+    return PROBES + sum(n for full, n in zip(full_blocks(sets, sizes), sizes, strict=True) if full)
+
+
+def learn_metric(
+    hessian: Hessian, sets: Point, motion: Point, residual: Point, scale: Point, seed: Array
+) -> Metric:
+    """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
+
+    def probe(index: Array, sums: Point) -> Point:
+        change = hessian(tree.mul(motion, noise(motion, seed * 64 + 32 + index)))
+        return tree.add_scaled(sums, 1.25 / PROBES, tree.zero_nonfinite(tree.absolute(change)))
+
+    response = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, tree.full_like(motion, 0))
+    tx, ty = map(_diagonal, sets, motion, response, residual, scale)
+    full, zeros = full_blocks(sets, Point(*map(tree.size, motion))), tree.full_like(motion, 0)
+    if full.y:
+
+        def along_y(v: PyTree) -> tuple[PyTree, PyTree]:
+            other, own = hessian(Point(zeros.x, v))
+            return tree.scale(-1, own), other
+
+        ty = _full(along_y, ty, tx)
+    if full.x:
+        tx = _full(lambda v: hessian(Point(v, zeros.y)), tx, ty)
+    return Metric(tx, ty)
+
+
+def _diagonal(
+    space: AbstractSet, motion: PyTree, response: PyTree, residual: PyTree, scale: PyTree
+) -> PyTree:
+    """Where L is flat, the residual keeps a step from going far beyond the usual motion."""
+    change = tree.add_scaled(response, 0.01, tree.absolute(residual))
+    mean = tree.mean(change)
+
+    def leaf(usual: Array, change: Array, scale: Array) -> Array:
+        return usual / jnp.where(mean > 0, jnp.maximum(change, 1e-9 * mean), scale)
+
+    return space.admit(tree.map(leaf, motion, change, scale))
+
+
+def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -> DenseStep:
+    """(∇xx L + ∇xy L·ty·∇yx L)⁻¹, or its mirror image for y; `diagonal` if that fails."""
+    steps, unflatten = ravel_pytree(diagonal)
+    root, n, eps = jnp.sqrt(steps), steps.size, float(jnp.finfo(steps.dtype).eps)
+    identity = jnp.eye(n, dtype=steps.dtype)
+
+    def column(v: Array) -> tuple:
+        own, cross = columns(unflatten(v))
+        return root * ravel_pytree(own)[0], cross, apply(other, cross)
+
+    # In units of the diagonal metric, where the entries are of order one at most.
+    matrix, cross, stepped = jax.vmap(column)(jnp.diag(root))
+    for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
+        axes = list(range(1, a.ndim))
+        matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")
+    # The first term outweighs rounding; the second bounds the step where L is flat.
+    ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
+    factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
+    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    return DenseStep(jnp.where(jnp.isfinite(inverse).all(), inverse, identity) * root[None])

@@ -1,0 +1,29 @@
+"""L as the solver holds it: a function of (x, y) alone, whose numbers are leaves."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..core.problem import Point
+from ..core.solution import Solution
+
+
+class AbstractFunction(eqx.Module):
+    """The function that the user wrote, or a rewriting of it that holds that function."""
+
+    @abc.abstractmethod
+    def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
+        """L(x, y)."""
+
+    @abc.abstractmethod
+    def restore(self, solution: Solution) -> Solution:
+        """Turn a solution for this function into one in the user's terms."""
+
+    def discrepancy(self, point: Point, terms: Float[Array, ""]) -> ArrayLike:
+        """How far this function is at `point` from the one that the user wrote, relatively.
+
+        A point passes only if this too is within `tol`. `terms` is the size of the terms that L
+        is a sum of there.
+        """
+        return 0.0

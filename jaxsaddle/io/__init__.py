@@ -1,0 +1,3 @@
+"""Files, the command and plots."""
+
+__all__: list[str] = []

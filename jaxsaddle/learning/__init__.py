@@ -1,0 +1,3 @@
+"""The optimisers for minibatches."""
+
+__all__: list[str] = []

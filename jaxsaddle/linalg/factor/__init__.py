@@ -1,0 +1,1 @@
+"""Factorisations of Q + Aᵀ·diag(t)·A that run under `jit`."""

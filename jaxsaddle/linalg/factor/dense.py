@@ -1,0 +1,48 @@
+"""The dense linear algebra that both kinds of factor use, and their retry after a breakdown."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._util import tree
+
+# The diagonal is raised by this many units in the last place, and by `RETRY` times more after
+# each breakdown of the factorisation.
+FIRST_SHIFT = 32
+RETRY = 30
+MOST_ATTEMPTS = 12
+
+Factor = TypeVar("Factor")
+
+
+def product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def cholesky(matrix: Array) -> Array:
+    """From the lower triangle. After a breakdown every entry is NaN."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def divide(lower: Array, matrix: Array) -> Array:
+    """matrix·lower⁻ᵀ, the fastest of LAPACK's four forms."""
+    return jax.lax.linalg.triangular_solve(lower, matrix, lower=True, transpose_a=True)
+
+
+def with_least_shift(factor: Callable[[Array], tuple[Factor, Array]], dtype: jnp.dtype) -> Factor:
+    """Call `factor` with ever larger shares by which to raise the diagonal, until it holds."""
+
+    def broken(carry: tuple[Factor, Array, Array]) -> Array:
+        _, held, attempts = carry
+        return ~held & (attempts < MOST_ATTEMPTS)
+
+    def attempt(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
+        attempts = carry[2]
+        return *factor(FIRST_SHIFT * jnp.finfo(dtype).eps * RETRY**attempts), attempts + 1
+
+    zero = jnp.zeros((), dtype)
+    nothing, no = tree.placeholder(lambda: factor(zero))
+    return jax.lax.while_loop(broken, attempt, (nothing, no, zero))[0]

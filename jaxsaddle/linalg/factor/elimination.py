@@ -1,0 +1,131 @@
+"""An order that keeps the factor of K = [[Q + a diagonal, Aᵀ], [A, −1/ty]] sparse, and its price.
+
+K's unknowns, its *nodes*, are the variables and then the rows. Nodes with few neighbours go first,
+and those that do not touch each other go together, as one *level*. What is left grows ever fuller,
+and at last it is cheaper as a dense *core*. All of this is read from the sparsity patterns, on the
+host, once.
+
+SciPy's minimum-degree order cannot be stopped, and can take over a minute on 300,000 entries.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..sparse.pattern import Pattern
+from .structure import (
+    MATMUL,
+    MATVEC,
+    SCATTER,
+    STEPS_PER_FACTOR,
+    Price,
+    Structure,
+    graph,
+    price,
+    size,
+)
+
+# Past these sizes there is no plan: entries of Q and A, products outside the core, and nodes in it.
+MOST_GIVEN, MOST_UPDATES, LARGEST_CORE = 1_000_000, 40_000_000, 3000
+# The search ends once it has read this many links between nodes, which takes some seconds.
+MOST_READ = 300_000_000
+# The work of a level beside that of its entries.
+LEVEL_OVERHEAD = 300
+# A level takes nodes with up to this many times the fewest neighbours, and a few more.
+SPREAD, SLACK = 1.5, 2
+ROUNDS = 3
+
+
+class Elimination(NamedTuple):
+    """Node j goes to `place[j]`: level by level, then the core's variables, then its rows."""
+
+    place: np.ndarray
+    levels: np.ndarray  # of each place before the core
+    below: scipy.sparse.csc_array  # the pattern under the factor's diagonal, in those columns
+    core_variables: int
+    price: Price
+
+
+class _Level(NamedTuple):
+    nodes: np.ndarray
+    counts: np.ndarray  # of each one's neighbours
+    neighbours: np.ndarray  # of each in turn
+
+
+def _links(Q: Pattern | None, A: Pattern | None, m: int, n: int) -> scipy.sparse.csr_array:
+    """K's pattern, with all of its diagonal."""
+    top = scipy.sparse.csr_array((n, n), dtype=bool) if Q is None else graph(Q)
+    bottom = scipy.sparse.csr_array((m, n), dtype=bool) if A is None else graph(A)
+    half = scipy.sparse.vstack([top, bottom], "csr")
+    half.resize(n + m, n + m)
+    return (half + half.T + scipy.sparse.eye_array(n + m, dtype=bool)).tocsr()
+
+
+def _apart(links: scipy.sparse.csr_array, ranks: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Some of the `wanted` nodes, no two of them linked. A lower rank wins."""
+    taken = np.zeros_like(wanted)
+    for _ in range(ROUNDS):
+        if not (nodes := np.flatnonzero(wanted)).size:
+            break
+        near = links[nodes]
+        least = np.minimum.reduceat(np.where(wanted, ranks, np.inf)[near.indices], near.indptr[:-1])
+        taken[winners := nodes[least == ranks[nodes]]] = True
+        wanted[links[winners].indices] = False
+    return taken
+
+
+def _levels(links: scipy.sparse.csr_array) -> Iterator[_Level]:
+    """Eliminate level after level, until the rest is half full or a limit is met."""
+    names, updates, read = np.arange(links.shape[0], dtype=np.int32), 0.0, 0
+    ties = np.random.default_rng(0).permutation(names) / names.size
+    while names.size and (read := read + links.nnz) <= MOST_READ:
+        counts = np.diff(links.indptr) - 1
+        taken = _apart(links, counts + ties[names], counts <= SPREAD * counts.min() + SLACK)
+        updates += np.sum(counts[taken] * (counts[taken] + 1.0)) / 2
+        if 2 * counts.min() > names.size or updates > MOST_UPDATES:
+            return
+        rest = np.flatnonzero(~taken)
+        reach = links[np.flatnonzero(taken)][:, rest]
+        yield _Level(names[taken], counts[taken], names[rest][reach.indices])
+        names, links = names[rest], links[rest][:, rest] + reach.T.tocsr() @ reach
+
+
+def _cheapest_core(levels: list[_Level], nodes: int) -> tuple[int, int, int, float] | None:
+    """The level at which the core begins, then the `solve`, `factor` and `work` of `price`."""
+    sizes = [(c.size, c.sum(), c @ (c + 1.0) / 2) for _, c, _ in levels]
+    early, entries, updates = np.cumsum([(0.0, 0, 0), *sizes], axis=0).T
+    core, waits = nodes - early, LEVEL_OVERHEAD * np.arange(early.size)
+    solving = 2 * (SCATTER * entries + MATVEC * core**2 + waits)
+    work = solving + (SCATTER * updates + MATMUL * core**3 + waits) / STEPS_PER_FACTOR
+    top = int(np.argmin(np.where(core > LARGEST_CORE, np.inf, work)))
+    if core[top] > LARGEST_CORE:
+        return None
+    # The core's two Cholesky factors take at most this many multiply-adds.
+    solve, factor = 2 * entries + core**2 + early, updates + entries + core**3 / 4
+    return top, int(solve[top]), int(factor[top]), float(work[top])
+
+
+@functools.lru_cache(maxsize=32)
+def make_elimination(Q: Structure, A: Structure, m: int, n: int) -> Elimination | None:
+    """The plan for an m × n program, or `None` if a matrix is dense or the factor too large."""
+    if isinstance(Q, tuple) or isinstance(A, tuple):
+        return None
+    if n == 0 or size(Q) + size(A) > MOST_GIVEN:
+        return None
+    levels = list(_levels(_links(Q, A, m, n)))
+    if (cheapest := _cheapest_core(levels, m + n)) is None:
+        return None
+    top, solve, factor, work = cheapest
+
+    nothing = _Level(*np.zeros((3, 0), np.int32))
+    early, counts, neighbours = map(np.concatenate, zip(nothing, *levels[:top], strict=True))
+    core = np.setdiff1d(np.arange(m + n), early)
+    place = np.argsort(np.r_[early, core]).astype(np.int32)
+    entries = np.ones(neighbours.size, bool), place[neighbours], np.r_[0, np.cumsum(counts)]
+    below = scipy.sparse.csc_array(entries, (m + n, early.size)).sorted_indices()
+    numbers = np.repeat(np.arange(top), [level.nodes.size for level in levels[:top]] or 0)
+    cost = price(Q, A, m + n, solve, factor, work)
+    return Elimination(place, numbers, below, int(np.sum(core < n)), cost)

@@ -1,0 +1,114 @@
+"""Least squares for a symmetric system that may be indefinite and singular, matrix-free.
+
+This is the minimal residual method on the Krylov space that starts from Kb in place of b (MR-II).
+It converges like MINRES, with one product a step, but never leaves the range of K, and so ends at
+the shortest least-squares solution.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._util import tree
+
+Linear = Callable[[PyTree], PyTree]
+
+
+class _Direction(NamedTuple):
+    p: PyTree
+    q: PyTree  # Kp; these are orthonormal in the inner product of T
+    growth: Array  # by which the recurrence has magnified rounding in the null space
+
+
+class _Round(NamedTuple):
+    """The recurrence that solves Kd = r."""
+
+    d: PyTree
+    r: PyTree  # what is left of r
+    Tr: PyTree
+    s: PyTree  # KTr, which vanishes at a least-squares solution
+    Tq: PyTree
+    new: _Direction
+    old: _Direction
+    beta: Array
+    left: Array  # ‖r‖
+    slope: Array  # ‖s‖
+    norm: Array  # the estimate of ‖K‖
+    products: Array
+
+
+def _length(v: PyTree, Tv: PyTree) -> Array:
+    return jnp.sqrt(jnp.abs(tree.dot(v, Tv)))
+
+
+def _inverse(a: Array) -> Array:
+    return jnp.where(a == 0, 0, 1 / a)
+
+
+def _step(K: Linear, T: Linear, state: _Round) -> _Round:
+    """Move along the newest direction and make the next. Steps 0 and 1 only form TKTr."""
+    d, r, Tr, s, Tq, new, old, beta, _, _, norm, count = state
+    w = K(Tq)
+    alpha = jnp.where(count >= 2, tree.dot(r, Tq), 0)
+    gamma = jnp.where(count >= 2, tree.dot(w, Tq), 0)
+    delta = jnp.where(count >= 3, beta, 0)
+
+    d = tree.add_scaled(d, alpha, new.p)
+    r, Tr = tree.add_scaled(r, -alpha, new.q), tree.add_scaled(Tr, -alpha, Tq)
+    s = tree.where(count == 0, w, tree.add_scaled(s, -alpha, w))
+
+    ahead = _Direction(Tq, w, jnp.zeros_like(beta))
+    ahead = tree.add_scaled(tree.add_scaled(ahead, -gamma, new), -delta, old)
+    Tq = T(ahead.q)
+    beta = _length(ahead.q, Tq)
+    norm = jnp.maximum(norm, jnp.where(count > 0, jnp.hypot(gamma, beta), 0))
+    growth = jnp.where(count >= 2, ahead.growth + jnp.copysign(norm, ahead.growth), beta)
+    ahead, Tq = tree.scale(_inverse(beta), (ahead._replace(growth=growth), Tq))
+    left, slope = _length(r, Tr), _length(s, T(s))
+    return _Round(d, r, Tr, s, Tq, ahead, new, beta, left, slope, norm, count + 1)
+
+
+def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array) -> PyTree:
+    """The shortest x that minimises ‖b − Kx‖, in the norms of the preconditioner T ≻ 0.
+
+    The recurrence starts again from the true residual until that is within `tol` of b, or lies
+    in the null space of K. If `max_steps` products do not get there, x is NaN.
+    """
+    eps = jnp.finfo(tree.dtype(b)).eps
+    unit = tree.largest(b)
+    b = tree.scale(_inverse(unit), b)
+    zeros, zero = tree.full_like(b, 0), jnp.zeros((), tree.dtype(b))
+
+    def is_solved(state: _Round, size: Array) -> Array:
+        flat = state.slope <= eps ** (2 / 3) * state.norm * state.left
+        return (state.left <= tol * size) | flat
+
+    def refine(carry: tuple) -> tuple:
+        x, r, size, norm, steps, _ = carry
+        Tr = T(r)
+        left = _length(r, Tr)
+        size = jnp.where(steps == 0, left, size)
+
+        def unfinished(state: _Round) -> Array:
+            # A round ends before rounding in the null space outweighs what is left to solve.
+            growth = jnp.abs(state.new.growth)
+            clean = (eps * growth * state.norm * state.left < state.slope) & (state.beta > 0)
+            going = ~is_solved(state, size) & ((state.products < 3) | clean)
+            return going & (steps + state.products < max_steps)
+
+        first, nothing = _Direction(zeros, r, zero), _Direction(zeros, zeros, zero)
+        scalars = zero, left, zero + jnp.inf, norm, jnp.int32(0)
+        state = _Round(zeros, r, Tr, zeros, Tr, first, nothing, *scalars)
+        state = jax.lax.while_loop(unfinished, lambda state: _step(K, T, state), state)
+        # Only a verdict on the true residual counts: one reached before the round moved.
+        solved = is_solved(state, size) & (state.products <= 2)
+        x, r = tree.add(x, state.d), tree.sub(r, K(state.d))
+        steps = jnp.where(jnp.isfinite(left), steps + state.products + 1, max_steps)
+        return x, r, size, state.norm, steps, solved
+
+    start = zeros, b, zero, zero, jnp.int32(0), unit == 0
+    x, *_, solved = jax.lax.while_loop(lambda c: ~c[-1] & (c[-2] < max_steps), refine, start)
+    return tree.scale(jnp.where(solved, unit, jnp.nan), x)

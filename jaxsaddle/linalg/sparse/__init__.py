@@ -1,0 +1,1 @@
+"""Sparse matrices, laid out for fast products."""

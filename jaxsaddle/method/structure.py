@@ -1,0 +1,101 @@
+"""What only some problems have. The solvers are given it as one object, and never ask the kind."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._util import tree
+from ..core.problem import AbstractProblem, Point
+from .cut import AbstractOracle, Response, Trial
+from .update import AbstractUpdate, ProjectedUpdate
+
+# A difference of values of L is used while the gap is this many times their rounding.
+CLEAR_OF_ROUNDING = 100
+
+
+class Costs(NamedTuple):
+    """The evaluations that one call of each of a problem's methods counts for."""
+
+    assess: int
+    examine: int
+    metric: int
+
+
+class Structure(AbstractOracle):
+    """That of a problem of which nothing more is known: autodiff, and a projected update.
+
+    It holds no arrays of its own, and lives only while a solver is traced.
+
+    Attributes:
+        update: how the default solver moves onto a cut.
+        block: the steps between two reviews.
+        longest_epoch: the most steps of an epoch, if the metric must be learned that often.
+        units: the scales that equilibrate the problem, if it has any.
+    """
+
+    update: AbstractUpdate = ProjectedUpdate()
+    block: int = 20
+    longest_epoch: int | None = None
+    costs: Costs = Costs(1, 1, 1)
+    units: Point | None = None
+
+    def __init__(self, problem: AbstractProblem):
+        self.problem, self.X, self.Y = problem, problem.X, problem.Y
+
+    def grad_x(self, x: PyTree, y: PyTree, image: PyTree) -> tuple[Array | None, PyTree]:
+        return jax.value_and_grad(self.problem.lagrangian, 0)(x, y)
+
+    def grad_y(self, x: PyTree, y: PyTree, image: PyTree) -> PyTree:
+        return jax.grad(self.problem.lagrangian, 1)(x, y)
+
+    def terms(self, memory: PyTree) -> ArrayLike:
+        """The size of the terms that L is a sum of, if known: its rounding goes by them."""
+        return 0.0
+
+    def respond(self, trial: Trial, memory: PyTree) -> Response:
+        """B from values of L while they have digits to spare, else from one more gradient."""
+        (_, y), (xi, _), (gx, gy) = trial.point, trial.perturbed, trial.gradient
+        lower, hy = jax.value_and_grad(self.problem.lagrangian, 1)(xi, y)
+        slopes = Point(tree.scale(-1, gx), hy)
+        moved = tree.sub(trial.perturbed, trial.point)
+        from_values = tree.dot(slopes, moved) - (trial.upper - lower)
+
+        def from_gradients() -> Array:
+            fx, fy = self.problem.gradient(trial.perturbed)
+            return 0.5 * tree.dot(Point(tree.sub(fx, gx), tree.sub(hy, fy)), moved)
+
+        rounding = jnp.finfo(lower.dtype).eps * (jnp.abs(lower) + self.terms(memory))
+        # Cancellation inside L shows only as a B that is negative or far too large.
+        plausible = (from_values > -0.01 * trial.scale) & (from_values < 10 * trial.scale)
+        trusted = plausible & (trial.upper != lower) & (trial.scale > CLEAR_OF_ROUNDING * rounding)
+        bend = jnp.maximum(jax.lax.cond(trusted, lambda: from_values, from_gradients), 0)
+        bend = jnp.where(jnp.isfinite(from_values), bend, jnp.nan)
+        return Response(tree.sub(hy, gy), bend, 4 - trusted.astype(jnp.int32))
+
+    def respond_exactly(self, trial: Trial, memory: PyTree) -> Response:
+        """For the published cut, whose gap is L(x, η) − L(ξ, y) itself and not a bound on it."""
+        response = self.respond(trial, memory)
+        return response._replace(evaluations=response.evaluations + 1)
+
+    def fuse(self, part: Callable[[], PyTree]) -> PyTree:
+        """Call `part`, one of the loop's few large parts, compiled as suits the problem."""
+        return part()
+
+    def first_motion(self, start: Point) -> Point:
+        """A guess of the usual motion (S, T), before any has been seen."""
+        return tree.full_like(start, 1)
+
+    def tidy(self, mean: Point, memory: PyTree) -> Point:
+        """The candidate to try in place of an epoch's mean."""
+        return mean
+
+    def steer(self, point: Point, old: Point, new: Point, memory: PyTree) -> tuple[Point, Point]:
+        """The next epoch's start and usual motion, given the `old` motion and the `new` one."""
+        return point, new
+
+
+def structure_of(problem: AbstractProblem) -> Structure:
+    return problem.structure or Structure(problem)

@@ -1,0 +1,104 @@
+"""Step 4 of the default solver, (x, y) ← Π((x, y) + τd), and the length α of its perturbation."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._util import tree
+from ..core.metric import Metric
+from ..core.problem import Point
+from .cut import AbstractOracle, Cut, Perturbed, update
+from .restart import Average
+
+GAMMA = 1.9  # the relaxation γ
+FIRST_ALPHA = 0.5
+
+
+class Iterate(NamedTuple):
+    point: Point  # (x, y)
+    image: PyTree  # of x
+    newest: Point  # the last (ξ, η)
+    average: Average  # of (ξ, η), weighted by τ
+    alpha: Float[Array, ""] | None = None  # `None` where α = 1 is always safe
+    safe: Point | None = None  # the last point at which L was finite, if it may not be
+
+
+def adapt_alpha(alpha: Float[Array, ""], cut: Cut) -> Float[Array, ""]:
+    """Grow α while the cuts are deep, shrink it when they are shallow, halve it when they fail."""
+    factor = jnp.where(cut.gap < 0.7 * alpha * cut.norm, 0.8, 1.03).astype(alpha.dtype)
+    return jnp.maximum(alpha * jnp.where(cut.gap > 0, factor, 0.5), jnp.finfo(alpha.dtype).eps)
+
+
+class AbstractUpdate(abc.ABC):
+    """A way to move onto a cut."""
+
+    def begin(self, iterate: Iterate) -> Iterate:
+        """Add to the first iterate what this update carries."""
+        return iterate
+
+    @abc.abstractmethod
+    def move(
+        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        """Return the iterate with its new `point` and `newest`, and τ."""
+
+    def restart(self, iterate: Iterate, point: Point) -> Iterate:
+        """The iterate that begins an epoch at `point`."""
+        return iterate._replace(point=point, newest=point, average=Average.empty(point))
+
+
+class ProjectedUpdate(AbstractUpdate):
+    """For any L: it stays in the sets, finds α, and drops a step that leaves the domain of L."""
+
+    def begin(self, iterate: Iterate) -> Iterate:
+        alpha = jnp.full((), FIRST_ALPHA, tree.dtype(iterate.point))
+        return iterate._replace(alpha=alpha, safe=iterate.point)
+
+    def move(
+        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        assert iterate.alpha is not None
+        point, cut = iterate.point, found.cut
+        tau = cut.step_size(GAMMA)
+        # Where L is not finite, drop the step and go halfway back to where it was.
+        finite = jnp.isfinite(cut.gap) & jnp.isfinite(cut.norm) & jnp.isfinite(tau)
+        tau, safe = jnp.where(finite, tau, 0), tree.where(finite, point, iterate.safe)
+        halfway = tree.add_scaled(point, 0.5, tree.sub(safe, point))
+        moved = tree.where(tau > 0, update(oracle, point, tau, cut, metric), halfway)
+        newest = tree.where(tau > 0, found.point, iterate.newest)
+        alpha = adapt_alpha(iterate.alpha, cut)
+        return iterate._replace(point=moved, newest=newest, alpha=alpha, safe=safe), tau
+
+    def restart(self, iterate: Iterate, point: Point) -> Iterate:
+        """A new metric deserves a fresh α, unless the old one has yet to allow a single step."""
+        assert iterate.alpha is not None
+        least = jnp.where(iterate.average.weight > 0, 0.05, 0).astype(iterate.alpha.dtype)
+        alpha = jnp.clip(iterate.alpha, least, 4)
+        return super().restart(iterate, point)._replace(alpha=alpha, safe=point)
+
+
+class RecurrentUpdate(AbstractUpdate):
+    """For an L that is quadratic in x, linear in y and defined everywhere.
+
+    Its metric must make α = 1 safe. The update skips its projection, so that the image of x
+    follows by recurrence and a step takes one pass over the matrices.
+
+    Args:
+        offer: the feasible point that a step offers, given (ξ, η) and (x + tx·dx, y + ty·dy).
+    """
+
+    def __init__(self, offer: Callable[[Point, Point], Point] = lambda perturbed, _: perturbed):
+        self.offer = offer
+
+    def move(
+        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        heading, tau = found.cut.heading, found.cut.step_size(GAMMA)
+        return iterate._replace(
+            point=tree.add_scaled(iterate.point, tau, heading),
+            image=tree.add_scaled(iterate.image, tau, found.shift),
+            newest=self.offer(found.point, tree.add(iterate.point, heading)),
+        ), tau

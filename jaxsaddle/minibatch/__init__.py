@@ -1,1 +1,0 @@
-"""The perturbation step for a Lagrangian that changes with each minibatch."""
