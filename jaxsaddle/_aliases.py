@@ -22,7 +22,7 @@ MOVED = {
 
 
 def install() -> None:
-    for old, new in MOVED.items():
+    for old, new in sorted(MOVED.items()):
         path = f"{__package__}.{old}"
         module = sys.modules[path] = importlib.import_module(f".{new}", __package__)
         parent, _, name = path.rpartition(".")
