@@ -59,6 +59,7 @@ def _run(options: argparse.Namespace) -> int:
             raise ValueError(f"--solution {options.solution} would overwrite the program")
     program = read_mps(
         options.file,
+        maximize=options.maximize,
         format=options.format,
         encoding=options.encoding,
         max_bytes=options.max_bytes,
@@ -134,6 +135,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("file", metavar="FILE", help="plain, gzip, bzip2 or xz; - for standard input")
+    sense = parser.add_mutually_exclusive_group().add_argument
+    for name, maximize in ("maximize", True), ("minimize", False):
+        meaning = f"{name} the objective, whatever FILE says"
+        sense(f"--{name}", dest="maximize", action="store_const", const=maximize, help=meaning)
     add("--tol", type=tolerance, default=1e-8, metavar="T", help="relative tolerance (1e-8)")
     add("--max-steps", type=steps, default=100_000, metavar="N", help="most steps (100000)")
     add("--time-limit", type=seconds, default=math.inf, metavar="S", help="most seconds to solve")

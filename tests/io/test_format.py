@@ -225,7 +225,6 @@ def test_quadratic_sections(section):
         (edited(" x cap 3\n", "").replace("RHS", " x cap 3\nRHS"), "9: column 'x' is repeated"),
         (BASE.replace(" x ", " *x "), r"7: '\*x' is read as a name"),
         (BASE + "IMPORTANCES\nx 1\n", "15: text after ENDATA"),
-        ("*SENSE:Maximize\n" + BASE, "1: a comment says to maximise"),
     ],
     ids=lambda value: value if len(value) < 50 else "",
 )
@@ -261,7 +260,7 @@ REFUSED = [
     (edited("cap 7", "cap NaN"), 11, "not a number"),
     (edited("cap 7", "cap -1e30"), 11, "'cap' cannot meet"),
     (edited("cap 7", "cost inf"), 11, "constant is infinite"),
-    (with_bounds(" UP bnd z 1"), 13, "'z' is not in COLUMNS"),
+    (with_section("QUADOBJ\n z z 1"), 15, "'z' is not in COLUMNS"),
     (with_bounds(" UP bnd y"), 13, "has no value"),
     (with_bounds(" XX bnd y 1"), 13, "not 'XX'"),
     (with_bounds(" UP b y 1\n LO b y 2"), 14, "lower bound 2 and its upper bound 1"),

@@ -28,7 +28,7 @@ class Model(NamedTuple):
     name: str
 
 
-def assemble(content: Sections) -> Model:
+def assemble(content: Sections, maximize: bool | None) -> Model:
     if not content.columns:
         raise MpsError("the program has no columns", content.line)
     rows, columns = tuple(content.rows), tuple(content.columns)
@@ -39,9 +39,6 @@ def assemble(content: Sections) -> Model:
     )
     objective = _objective_row(content)
     c = np.zeros(len(columns)) if objective is None else matrix[[objective]].toarray()[0]
-    constant, line = content.rhs.get(-1 if objective is None else objective, (0.0, 0))
-    if math.isinf(constant):
-        raise MpsError("the objective's constant is infinite", line)
     kept = np.flatnonzero(np.array(content.row_types, str) != "N")
     row_lower, row_upper = _row_bounds(content, rows)
     lower, upper = _column_bounds(content, columns)
@@ -53,12 +50,34 @@ def assemble(content: Sections) -> Model:
         row_upper=row_upper[kept],
         lower=lower,
         upper=upper,
-        offset=0.0 - constant,
-        maximize=bool(content.maximize),
+        offset=_constant(content, objective),
+        maximize=_maximizes(content) if maximize is None else bool(maximize),
         row_names=tuple(rows[i] for i in kept),
         column_names=columns,
         name=content.name,
     )
+
+
+def _maximizes(content: Sections) -> bool:
+    """The sense that OBJSENSE gives, or else a comment."""
+    if content.maximize is not None:
+        return content.maximize
+    if content.dialect.is_glpk and not content.dialect.says_maximize:
+        advice = "give maximize (--maximize or --minimize) to choose"
+        content.note("sense", f"GLPK writes no sense, so the objective is minimised; {advice}", 1)
+    return content.dialect.says_maximize
+
+
+def _constant(content: Sections, objective: int | None) -> float:
+    """Minus the objective's right-hand side, except in GLPK's files."""
+    side, line = content.rhs.get(-1 if objective is None else objective, (0.0, 0))
+    if math.isinf(side):
+        raise MpsError("the objective's constant is infinite", line)
+    if side and content.dialect.is_glpk:
+        text = f"the objective's constant is read as GLPK means it, {side:g}; others take {-side:g}"
+        content.note("constant", text, line)
+        return side
+    return 0.0 - side
 
 
 def _objective_row(content: Sections) -> int | None:

@@ -54,7 +54,6 @@ class _Parser:
         self.content = Sections()
         self.section = ""
         self.seen: dict[str, int] = {}  # The line of each header.
-        self.sense_comment = 0
 
     def read(self, text: IO[str]) -> Sections:
         lines = enumerate(text, 1)
@@ -64,12 +63,6 @@ class _Parser:
         except MpsError as error:
             error.line = error.line or self.content.line
             raise
-        if self.sense_comment and self.content.maximize is None:
-            self.content.note(
-                "sense",
-                "a comment says to maximise, but without OBJSENSE the objective is minimised",
-                self.sense_comment,
-            )
         return self.content
 
     def _read_to_end(self, lines: Iterator[tuple[int, str]]) -> None:
@@ -151,11 +144,9 @@ class _Parser:
     def _without_comment(self, line: str, words: list[str]) -> list[str]:
         """A word that starts with *, $ or # begins a comment, unless it has to be a name."""
         rows, columns = self.content.rows, self.content.columns
-        if line[0] in _MARKS:
-            if line.upper().startswith("*SENSE:MAX"):  # How PuLP records the sense.
-                self.sense_comment = self.content.line
-            if line[0] == "*" or not self._starts_record(words):
-                return []
+        self.content.dialect.read_comment(line.lstrip())
+        if line[0] == "*":
+            return []
         for position, word in enumerate(words):
             if word[0] not in _MARKS:
                 continue

@@ -16,6 +16,7 @@ Format = Literal["auto", "free", "fixed"]
 def read_mps(
     path: Source,
     *,
+    maximize: bool | None = None,
     format: Format = "auto",
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
@@ -29,6 +30,7 @@ def read_mps(
     Args:
         path: A path, `"-"` for standard input, or an open file. Compression (gzip, bzip2, xz)
             and the encoding are told from the content.
+        maximize: The sense, in place of the file's. Some writers, such as GLPK, record none.
         format: `"free"`, `"fixed"`, or `"auto"` to tell them apart.
         encoding: The code page of a file that is in neither UTF-8, UTF-16 nor Latin-1.
         max_bytes: The largest unpacked size to accept.
@@ -47,7 +49,7 @@ def read_mps(
         >>> js.read_mps(io.StringIO("\\n".join(lines))).column_names
         ('x',)
     """
-    model, quadratic_line = _read(path, format, encoding, max_bytes, max_line_length)
+    model, quadratic_line = _read(path, maximize, format, encoding, max_bytes, max_line_length)
     arguments = model._asdict()
     Q = arguments.pop("Q")
     try:
@@ -59,20 +61,28 @@ def read_mps(
 def read_model(
     path: Source,
     *,
+    maximize: bool | None = None,
     format: Format = "auto",
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
     max_line_length: int = MAX_LINE_LENGTH,
 ) -> Model:
     """Like `read_mps`, but return plain NumPy and SciPy data, to change or to hand elsewhere."""
-    return _read(path, format, encoding, max_bytes, max_line_length)[0]
+    return _read(path, maximize, format, encoding, max_bytes, max_line_length)[0]
 
 
 def _read(
-    path: Source, format: Format, encoding: str | None, max_bytes: int, max_line_length: int
+    path: Source,
+    maximize: bool | None,
+    format: Format,
+    encoding: str | None,
+    max_bytes: int,
+    max_line_length: int,
 ) -> tuple[Model, int]:
     """The model, and the line on which Q starts."""
     file = name_of(path)
+    if maximize not in (None, True, False):
+        raise TypeError(f"maximize must be True, False or None, not {maximize!r}.")
     if format not in ("auto", "free", "fixed"):
         raise ValueError(f"format must be 'auto', 'free' or 'fixed', not {format!r}.")
     for name, value in ("max_bytes", max_bytes), ("max_line_length", max_line_length):
@@ -85,7 +95,7 @@ def _read(
     try:
         with open_text(path, encoding or None, max_bytes, int(min(max_line_length, 2**62))) as text:
             content = parse(text, format)
-        model = assemble(content)
+        model = assemble(content, maximize)
     except MpsError as error:
         raise MpsError(error.cause, error.line, file) from None
     if not encoding and text.encoding in GUESSED_ENCODINGS:

@@ -3,6 +3,7 @@
 import math
 from array import array
 
+from .dialects import Dialect
 from .errors import MpsError, quoted
 from .fields import coefficient, limit
 
@@ -41,6 +42,7 @@ class Sections:
     def __init__(self) -> None:
         self.line = 0
         self.name = ""
+        self.dialect = Dialect()
         self.maximize: bool | None = None
         self.objective_name: tuple[str, int] | None = None
         self.rows: dict[str, int] = {}
@@ -131,8 +133,10 @@ class Sections:
             rest = ["", *rest]
         if not self._in_first_set("BOUNDS", rest[0]):
             return
-        column = self._known_column(rest[1])
         given = limit(rest[2]) if len(rest) == 3 else math.nan
+        if rest[1] not in self.columns and not self.dialect.is_ortools:  # It may be misspelt.
+            self.note("unused", f"{quoted(rest[1])} is not in COLUMNS; it is added as unused")
+        column = self.columns.setdefault(rest[1], len(self.columns))
         if kind in ("BV", "LI", "UI"):
             self._note_integer(rest[1])
         for side, table, label in zip(sides, (self.lower, self.upper), _SIDES, strict=True):
