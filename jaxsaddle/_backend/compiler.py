@@ -1,62 +1,84 @@
-"""A faster compilation for programs that are solved on the CPU, outside `jit`.
+"""`jit` with a bounded cache, and with the options under which XLA compiles a solve quickly.
 
-XLA's older emitters compile these many small loops in half the time, and a small program runs
-twice as fast in a few large kernels. Neither is a stable interface. So both are used only with the
-releases that they were tested on, and if XLA refuses them the ordinary compilation takes over.
+A solve is many small loops. On a CPU, XLA's older emitters compile them in half the time, and a
+small program runs twice as fast in a few large kernels. None of this is a stable interface, so the
+back end is asked which options it accepts. Options apply only outside `jit`, `vmap` and `grad`.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Literal
 
-import equinox as eqx
 import jax
-import jaxlib.version
 import numpy as np
 from jaxtyping import PyTree
 
 from .._util.checks import is_traced
 from .kernel import fusing, serial
+from .precision import full_precision
 
-TESTED_RELEASES = ("0.10.",)
+# Compiled programs kept. Each holds megabytes and hundreds of memory maps, and LLVM aborts once a
+# process has used up Linux's 65,530.
+REMEMBERED = 64
 # Past this many numbers, a step gains from threads, and a sum in float32 has to be taken pairwise.
 MOST_NUMBERS = 3_000_000
 
+# "general" suits any code. "kernels" is for code that is known to fit `kernel.as_kernel`, and
+# "once" is the same unoptimised: it compiles in a third of the time and runs several times as long.
+Style = Literal["general", "kernels", "once"]
+
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
-def _options(one_thread: bool, optimize: bool) -> dict[str, Any]:
+def _options(style: Style, one_thread: bool) -> dict[str, Any]:
+    quick = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    if style == "general":
+        return quick
     # A kernel can call no library and no thread pool, and sums vectorise as they are. Hoisting
     # out of loops would only add kernels to compile and vectors to hold.
     passes = ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
     passes += ["cpu-parallel-task-assigner"] if one_thread else []
-    return {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 4,
+    return quick | {
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": ",".join(passes),
         # These loops gain nothing from higher levels.
-        "xla_backend_optimization_level": int(optimize),
-        "xla_llvm_disable_expensive_passes": True,
+        "xla_backend_optimization_level": int(style == "kernels"),
     }
 
 
-def _is_small(arrays: list) -> bool:
-    return sum(a.size for a in arrays) <= MOST_NUMBERS
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of `options` with which the back end compiles an empty program."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        singly = [_accepted((option,)) for option in options] if len(options) > 1 else []
+        return {name: value for option in singly for name, value in option.items()}
+    return dict(options)
 
 
-def _suits(arrays: list) -> bool:
-    """Whether the arrays are known, on one CPU device, and safe to sum in order."""
-    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+def _takes_options(arrays: list) -> bool:
+    """Whether the arrays are known, and on one CPU device."""
+    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit or is_traced(arrays):  # type: ignore[attr-defined]
         return False
-    if is_traced(arrays) or not jaxlib.version.__version__.startswith(TESTED_RELEASES):
-        return False
-    if any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array)):
-        return False
-    return _is_small(arrays) or all(a.dtype != np.float32 for a in arrays)
+    return not any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A result that is no array."""
+
+    value: Any
 
 
 @jax.tree_util.register_static
@@ -72,9 +94,12 @@ class _Unchanged:
 
 
 def _restore(results: PyTree, arrays: list) -> PyTree:
-    unchanged = lambda node: isinstance(node, _Unchanged)
-    restore = lambda node: arrays[node.position] if unchanged(node) else node
-    return jax.tree.map(restore, results, is_leaf=unchanged)
+    def restore(node: Any) -> Any:
+        if isinstance(node, _Unchanged):
+            return arrays[node.position]
+        return node.value if isinstance(node, _Static) else node
+
+    return jax.tree.map(restore, results, is_leaf=lambda n: isinstance(n, _Static | _Unchanged))
 
 
 def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None]) -> None:
@@ -90,60 +115,60 @@ def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None])
         other_work()
 
 
-class _Jitted:
-    def __init__(self, function: Callable, optimize: bool):
-        self.plain, self.refused, self.traces = eqx.filter_jit(function), False, 0
+@dataclasses.dataclass(frozen=True)
+class Jitted:
+    """`function` compiled. Leaves of its arguments and results that are no arrays are static."""
 
-        def fused(arrays: list, others: tuple, structure: Any) -> PyTree:
-            self.traces += 1
-            remaining = iter(arrays)
-            leaves = [next(remaining) if leaf is None else leaf for leaf in others]
-            with fusing(True), serial(_is_small(arrays)):
-                results = function(*structure.unflatten(leaves))
-            indices = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
-            return jax.tree.map(lambda result: indices.get(id(result), result), results)
+    function: Callable
+    style: Style
 
-        self.fused = {
-            small: jax.jit(fused, static_argnums=(1, 2), compiler_options=_options(small, optimize))
-            for small in (False, True)
-        }
-
-    def _fast(self, arguments: tuple, use: Callable[[Any, tuple], PyTree]) -> PyTree | None:
-        """`use` the fused function and its arguments; `None` if that way does not suit."""
+    def _find(self, arguments: tuple) -> tuple[Any, list, bool]:
+        """The jitted function of the arrays alone, the arrays, and whether it is new."""
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        if self.refused or not _suits(arrays):
-            return None
-        others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-        try:
-            return use(self.fused[_is_small(arrays)], (arrays, others, structure))
-        except jax.errors.JaxRuntimeError:
-            self.refused = True
-            return None
+        others = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+        small, style = sum(a.size for a in arrays) <= MOST_NUMBERS, self.style
+        tuned = _takes_options(arrays)
+        if not tuned or not (small or all(a.dtype != np.float32 for a in arrays)):
+            style = "general"
+        key = self.function, style, tuned, structure, others, *((a.shape, a.dtype) for a in arrays)
+        if (found := _cache.get(key)) is not None:
+            _cache.move_to_end(key)
+            return found, arrays, False
+        kernels, function = style != "general", self.function
+
+        def solve(arrays: list) -> PyTree:
+            remaining = iter(arrays)
+            leaves = [next(remaining) if leaf is None else leaf[1] for leaf in others]
+            with fusing(kernels), serial(kernels and small), full_precision():
+                results = function(*jax.tree.unflatten(structure, leaves))
+            same = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
+            wrap = lambda r: same.get(id(r), r) if isinstance(r, _ARRAYS) else _Static(r)
+            return jax.tree.map(wrap, results)
+
+        options = _accepted(tuple(_options(style, small).items())) if tuned else None
+        found = _cache[key] = jax.jit(solve, compiler_options=options)
+        if len(_cache) > REMEMBERED:
+            _cache.popitem(last=False)[1].clear_cache()
+        return found, arrays, True
 
     def __call__(self, *arguments: PyTree, meanwhile: Callable | None = None) -> PyTree:
         """If the call has to compile, `meanwhile` runs beside that, on the results' shapes."""
-
-        def call(fused: Any, flat: tuple) -> PyTree:
-            if meanwhile is not None:
-                before, traced = self.traces, fused.trace(*flat)
-                if self.traces > before:
-                    shapes = _restore(traced.out_info, flat[0])
-                    _compile_beside(traced.lower(), lambda: meanwhile(shapes))
-            return _restore(fused(*flat), flat[0])
-
-        results = self._fast(arguments, call)
-        return self.plain(*arguments) if results is None else results
+        jitted, arrays, new = self._find(arguments)
+        if meanwhile is not None and new and _takes_options(arrays):
+            traced = jitted.trace(arrays)
+            _compile_beside(traced.lower(), lambda: meanwhile(_restore(traced.out_info, arrays)))
+        return _restore(jitted(arrays), arrays)
 
     def compile(self, *arguments: PyTree) -> None:
-        """Get ready for a call with arrays of these shapes, if it will take the faster way."""
-        self._fast(arguments, lambda fused, flat: fused.lower(*flat).compile())
+        """Get ready for a call with arrays of these shapes."""
+        jitted, arrays, _ = self._find(arguments)
+        jitted.lower(arrays).compile()
 
 
-@functools.cache
-def jit(function: Callable, optimize: bool = True) -> _Jitted:
-    """`eqx.filter_jit` for a function that returns arrays, in the faster way where that suits.
+def jit(function: Callable, style: Style = "general") -> Jitted:
+    return Jitted(function, style)
 
-    Without `optimize` it compiles in a third of the time and runs several times as long.
-    """
-    return _Jitted(function, optimize)
+
+def jit_kernels(function: Callable) -> Jitted:
+    return Jitted(function, "kernels")

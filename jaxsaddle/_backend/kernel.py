@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-# Whether the code being traced is compiled by `compiler.jit`, and whether it runs on one thread.
+# Whether the code being traced is compiled by `jit_kernels`, and whether it runs on one thread.
 # Both are part of `jit`'s cache key.
 fusing, serial = jax.make_user_context(False), jax.make_user_context(False)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._backend.precision import full_precision
 from .._util import tree
 from .._util.tree import constant
 from ..core import loop, options
@@ -136,6 +137,7 @@ def _point(problem: AbstractProblem, found: _Found) -> Point:
 
 
 @_point.def_jvp
+@full_precision()
 def _point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     (problem, found), (change, _) = primals, tangents
     point = _point(problem, found)  # A higher derivative comes back to this rule.
@@ -152,6 +154,7 @@ def _value(problem: AbstractProblem, point: Point, found: _Found) -> Array:
 
 
 @_value.def_jvp
+@full_precision()
 def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (problem, point, found), (change, _, _) = primals, tangents
 

@@ -1,5 +1,6 @@
 """The one loop, which runs every solver on every problem."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -101,6 +102,35 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
     )
 
 
+def _unfinished(state: State, until: Array | None) -> Array:
+    running = state.status == Status.running.value
+    return running if until is None else running & (state.steps < until)
+
+
+def first_stage(
+    task: Task, state: State, until: Array | None, watch: Callable | None = None
+) -> tuple[State, Array]:
+    """Advance as `iterate` does, but stop, and say so, once the second stage is due."""
+    refiner, no = task.solver.refiner(task.problem), jnp.array(False)
+
+    def body(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = advance(task, carry[0])
+        if watch is not None:
+            watch(state)
+        due = no if refiner is None else refiner.is_due(state.solver, state.steps, task.tol)
+        return state, due & _unfinished(state, None)
+
+    return jax.lax.while_loop(lambda c: _unfinished(c[0], until) & ~c[1], body, (state, no))
+
+
+@automatic
+def second_stage(task: Task, state: State) -> State:
+    refiner = task.solver.refiner(task.problem)
+    assert refiner is not None
+    refined, used = refiner.refine(state.solver, state.steps, task.tol)
+    return dataclasses.replace(state, solver=refined, evaluations=state.evaluations + used)
+
+
 @automatic
 def iterate(
     task: Task, state: State, until: Array | None = None, watch: Callable | None = None
@@ -109,18 +139,15 @@ def iterate(
 
     `watch` is traced on the state after each block.
     """
+    if task.solver.refiner(task.problem) is None:
+        return first_stage(task, state, until, watch)[0]
 
-    def unfinished(state: State) -> Array:
-        running = state.status == Status.running.value
-        return running if until is None else running & (state.steps < until)
+    def both_stages(state: State) -> State:
+        state, due = first_stage(task, state, until, watch)
+        refine = lambda: tree.where(due, second_stage(task, state), state)
+        return jax.lax.cond(eqxi.unvmap_any(due), refine, lambda: state)
 
-    def body(state: State) -> State:
-        state = advance(task, state)
-        if watch is not None:
-            watch(state)
-        return state
-
-    return jax.lax.while_loop(unfinished, body, state)
+    return jax.lax.while_loop(lambda state: _unfinished(state, until), both_stages, state)
 
 
 @automatic

@@ -39,6 +39,18 @@ class SolverState(NamedTuple):
     epoch: PyTree
 
 
+class AbstractRefiner(abc.ABC):
+    """A solver's second stage: dear to compile and to run, and for slow solves only."""
+
+    @abc.abstractmethod
+    def is_due(self, state: SolverState, steps: Array, tol: Array) -> Array:
+        """Whether to refine after the block that ended at `steps`."""
+
+    @abc.abstractmethod
+    def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
+        """Return the state for the next review, and the evaluations spent."""
+
+
 class AbstractSolver(eqx.Module):
     """The loop alternates one `review` with a block of `step`s, and begins with a review.
 
@@ -58,6 +70,10 @@ class AbstractSolver(eqx.Module):
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         """Call `steps`, a block of them. A solver may know how to compile it."""
         return steps()
+
+    def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
+        """The second stage, if there is one."""
+        return None
 
     @abc.abstractmethod
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:

@@ -3,13 +3,9 @@
 Arrays that L closes over then stay out of the compiled loop, and can be differentiated.
 """
 
-import collections
-import contextlib
 import dataclasses
-import functools
-import types
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._backend import sharding
+from .._backend.jaxprs import Program
+from .._backend.precision import full_precision
 from ..core.solution import Solution
 from .function import AbstractFunction
-
-REMEMBERED = 64
 
 
 class Traced(AbstractFunction):
@@ -29,8 +25,12 @@ class Traced(AbstractFunction):
 
     constants: list
     args: list
-    jaxpr: Any = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     outputs: Any = eqx.field(static=True)
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.program.jaxpr
 
     def with_aux(self, x: PyTree, y: PyTree) -> tuple[Array, PyTree]:
         inputs = [*jax.tree.leaves((x, y)), *self.args]
@@ -44,31 +44,14 @@ class Traced(AbstractFunction):
         return dataclasses.replace(solution, aux=self.with_aux(solution.x, solution.y)[1])
 
 
-class _Entry(NamedTuple):
-    captured: list  # keeps alive the objects whose identities the entry relies on
-    constants: list
-    jaxpr: Any
-    outputs: Any
-
-
-_cache: collections.OrderedDict[tuple, _Entry] = collections.OrderedDict()
-
-
 def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: bool) -> Traced:
     """Trace L at `variables`, the arrays of (x, y); `fixed` holds their other leaves.
 
-    The same function and shapes give the same program object, which `jit` has seen before. It
-    is traced anew once a name that L reads has been bound to something else.
+    L is traced at every call, so nothing that it reads can be stale. Programs of the same form
+    compare equal, and are compiled once.
     """
     data, static = eqx.partition((L, args), eqx.is_array)
     leaves, structure = jax.tree.flatten(data)
-    static_leaves, static_structure = jax.tree.flatten((static, fixed))
-    types_ = tuple(map(jax.typeof, [*jax.tree.leaves(variables), *leaves]))
-    key = (
-        tuple((type(leaf), _hashable(leaf)) for leaf in static_leaves),
-        (static_structure, structure, jax.tree.structure(variables), types_),
-        (has_aux, jax.enable_x64.value, jax.default_matmul_precision.value),
-    )
 
     def flat(variables: PyTree, leaves: list) -> tuple[Array, PyTree]:
         function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
@@ -76,18 +59,15 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
         value, aux = _split(result, has_aux)
         return value.astype(jnp.result_type(*jax.tree.leaves(variables))), aux
 
-    entry = _cache.pop(key, None)
-    if entry is None or not _same(entry.captured, list(_captured(static_leaves, set()))):
-        with _full_precision():
-            closed, shapes = sharding.make_jaxpr(flat, variables, leaves)
+    with full_precision():
+        closed, shapes = sharding.make_jaxpr(flat, variables, leaves)
         constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-        captured = list(_captured(static_leaves, set()))
-        entry = _Entry(captured, constants, closed.jaxpr, jax.tree.structure(shapes))
-    if not any(isinstance(c, jax.core.Tracer) for c in entry.constants):
-        _cache[key] = entry
-        if len(_cache) > REMEMBERED:
-            _cache.popitem(last=False)
-    return Traced(entry.constants, leaves, entry.jaxpr, entry.outputs)
+        traced = Traced(constants, leaves, Program(closed.jaxpr), jax.tree.structure(shapes))
+        if not traced.program.has_rules:
+            return traced
+        gradient = lambda function, variables: jax.grad(lambda z: function(*z))(variables)
+        derivative = sharding.make_jaxpr(gradient, traced, variables)[0]
+    return dataclasses.replace(traced, program=Program(closed.jaxpr, derivative))
 
 
 def _split(result: Any, has_aux: bool) -> tuple[Array, PyTree]:
@@ -103,61 +83,3 @@ def _split(result: Any, has_aux: bool) -> tuple[Array, PyTree]:
     if jnp.iscomplexobj(value):
         raise TypeError("`L` must return a real scalar, not a complex one")
     return value, aux
-
-
-def _full_precision() -> contextlib.AbstractContextManager:
-    """Accelerators round the inputs of float32 products by default, which no `tol` survives."""
-    if jax.default_matmul_precision.value is not None:
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")
-
-
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return id(leaf)
-    return leaf
-
-
-def _same(old: list, new: list) -> bool:
-    def equal(a: Any, b: Any) -> bool:
-        plain = isinstance(a, int | float | str | types.MethodType)
-        return a is b or (plain and type(a) is type(b) and a == b)
-
-    return len(old) == len(new) and all(map(equal, old, new))
-
-
-def _captured(objects: list, seen: set[int], depth: int = 4) -> Iterator[Any]:
-    """The objects, and what they hold: closures, globals that they name, items and attributes."""
-    for item in objects:
-        yield item
-        if depth and id(item) not in seen:
-            seen.add(id(item))
-            yield from _captured(_contents(item), seen, depth - 1)
-
-
-def _contents(item: Any) -> list:
-    if isinstance(item, types.FunctionType):
-        if (item.__module__ or "").split(".")[0] in ("jax", "numpy", "equinox", "optax"):
-            return []
-        named = [item.__globals__[n] for n in _names(item.__code__) if n in item.__globals__]
-        for cell in item.__closure__ or ():
-            with contextlib.suppress(ValueError):  # The cell is empty.
-                named.append(cell.cell_contents)
-        return named
-    if isinstance(item, types.MethodType):
-        return [item.__func__, item.__self__]
-    if isinstance(item, functools.partial):
-        return [item.func, *item.args, *item.keywords.values()]
-    if isinstance(item, dict | list):
-        values = list(item.values() if isinstance(item, dict) else item)
-        return values if len(values) <= 100 else []
-    if isinstance(item, type | types.ModuleType | jax.Array | jax.core.Tracer):
-        return []
-    return list(getattr(item, "__dict__", {}).values())
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
-    return sum(inner, list(code.co_names))

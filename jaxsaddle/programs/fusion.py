@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._backend.compiler import jit
+from .._backend.compiler import jit_kernels
 from .._util.checks import is_traced
 from ..adjoint import dispatch
-from ..core import run
+from ..core import driver
 from ..core.loop import State, Task
 from ..core.problem import Point
 from ..method.adaptive import Adaptive
@@ -24,12 +24,12 @@ def _fits_kernels(task: Task, options: dict[str, Any]) -> bool:
 def run_task(task: Task, start: Point | State, **options: Any) -> tuple[Any, State | None]:
     """The solution, and the state to go on from unless the solve may be differentiated.
 
-    It is by way of `compiler.jit` if the steps are those known to fit in a kernel.
+    It is by way of `jit_kernels` if the steps are those known to fit in a kernel.
     """
     if _fits_kernels(task, options):
-        options["jit"] = jit
+        options["jit"] = jit_kernels
     if (adjoint := options.pop("adjoint", None)) is None and not is_traced(task, start):
-        return run.run_resumably(task, start, **options)
+        return driver.run_resumably(task, start, **options)
     assert isinstance(start, Point)
     return dispatch.run_task(task, start, adjoint=adjoint, **options), None
 
@@ -38,4 +38,4 @@ def compile_task(task: Task, start: Point, options: dict[str, Any]) -> None:
     """Compile what `run_task` will call, from shapes alone, if that is one fused function."""
     unwatched = not options.get("progress") and options.get("time_limit") is None
     if unwatched and _fits_kernels(task, options):
-        run.run_resumably(task, start, jit=lambda function: jit(function).compile)
+        driver.run_resumably(task, start, jit=lambda function: jit_kernels(function).compile)

@@ -59,7 +59,9 @@ def prepare(
         heap.release(size, data)  # Or posing would come on top of what the compiler left.
 
     heap.release(size, data)
-    posed = compiler.jit(pose, size > SMALL)(data, x0, y0, dtype, meanwhile=meanwhile)
+    posed = compiler.jit(pose, "kernels" if size > SMALL else "once")(
+        data, x0, y0, dtype, meanwhile=meanwhile
+    )
     heap.release(size, posed)
     return with_task(posed)
 

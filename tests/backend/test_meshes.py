@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from tests.devices import worker
+from tests.backend import worker
 
 import jaxsaddle as js
 

@@ -2,14 +2,12 @@
 
 import re
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
-from tests.programs.test_products import arrow, check, compiled, products, ragged
 
 import jaxsaddle as js
 from benchmarks import generated
@@ -17,6 +15,7 @@ from jaxsaddle._backend import compiler
 from jaxsaddle.linalg.sparse import folded
 from jaxsaddle.linalg.sparse.operators import operator, symmetric_part
 from jaxsaddle.programs import inputs
+from tests.linalg.test_products import arrow, check, compiled, products, ragged
 
 
 @pytest.fixture
@@ -72,12 +71,10 @@ def test_the_symmetric_part(always, mirrored):
     np.testing.assert_allclose(symmetric_part(Q).times(x), (M + M.T) @ x / 2, atol=1e-10)
 
 
-@pytest.mark.skipif(not compiler._suits([]), reason="the fast compilation is not used here")
 @pytest.mark.parametrize("most_numbers", [compiler.MOST_NUMBERS, 0], ids=["kernels", "threads"])
 def test_a_program_is_solved(always, monkeypatch, most_numbers):
     monkeypatch.setattr(compiler, "MOST_NUMBERS", most_numbers)
-    monkeypatch.setattr(eqx, "filter_jit", lambda _: None)  # Nothing to fall back on.
-    monkeypatch.setattr(compiler, "jit", compiler.jit.__wrapped__)
+    monkeypatch.setattr(compiler, "_cache", type(compiler._cache)())
     model = generated.l1_regression(1000)
     lp, bounds = js.LinearProgram(*model[:6]), np.c_[model.lower, model.upper]
     expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower, bounds=bounds)

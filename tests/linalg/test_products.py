@@ -36,7 +36,7 @@ def in_one_kernel(matrix, x, y):
 
 
 compiled = pytest.mark.parametrize(
-    "run", [jax.jit(products), compiler.jit(in_one_kernel)], ids=["jit", "fused"]
+    "run", [jax.jit(products), compiler.jit_kernels(in_one_kernel)], ids=["jit", "fused"]
 )
 
 

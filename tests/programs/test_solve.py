@@ -195,17 +195,10 @@ def test_the_lagrangian_can_be_solved_as_a_plain_function():
     np.testing.assert_allclose([*sol.x, *sol.y, sol.value], [3, 1, -2.5, -0.5, -11], rtol=1e-6)
 
 
-def test_a_refused_fast_compilation_falls_back(monkeypatch):
-    monkeypatch.setattr(compiler, "_options", lambda *_: {"xla_cpu_no_such_option": True})
-    assert compiler.jit(lambda x: 2 * x)(np.arange(3.0)).tolist() == [0, 2, 4]
-
-
-@pytest.mark.skipif(not compiler._suits([]), reason="the fast compilation is not used here")
 @pytest.mark.parametrize("most_numbers", [compiler.MOST_NUMBERS, 0], ids=["kernels", "threads"])
 def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_numbers):
     monkeypatch.setattr(compiler, "MOST_NUMBERS", most_numbers)
-    monkeypatch.setattr(eqx, "filter_jit", lambda _: None)  # Nothing to fall back on.
-    monkeypatch.setattr(compiler, "jit", compiler.jit.__wrapped__)
+    monkeypatch.setattr(compiler, "_cache", type(compiler._cache)())
     model = generated.transport(800)
     lp = js.LinearProgram(*model[:6])
     expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower)

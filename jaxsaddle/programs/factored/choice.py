@@ -71,7 +71,7 @@ def cheapest(data: Data) -> Plan | Elimination | None:
     return min(plans, key=lambda plan: plan.price.slowdown, default=None)
 
 
-@compiler.jit
+@compiler.jit_kernels
 def _wrap(
     problem: ProgramProblem,
     start: Point,

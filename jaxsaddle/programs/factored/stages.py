@@ -120,7 +120,9 @@ def _run(
 ) -> tuple[Any, State | None]:
     if plan is None:
         return fusion.run_task(task, start, **options)
-    return run_task(*choice.with_factor(data, task, start, plan), **options, jit=compiler.jit), None
+    return run_task(
+        *choice.with_factor(data, task, start, plan), **options, jit=compiler.jit_kernels
+    ), None
 
 
 def run(
