@@ -30,8 +30,8 @@ class AbstractSet(eqx.Module):
         return jax.tree.map(lambda t: jnp.full_like(t, least), step)
 
     def confine(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
-        """Return the nearest point at which g is finite. For a set this is `project`."""
-        return self.project(v, step)
+        """Return the nearest point at which g is finite: `project` as its step goes to zero."""
+        return self.project(v, jax.tree.map(lambda t: t * vanishing(v), step))
 
     def value(self, v: PyTree) -> Array | float:
         """Return g(v) at a point where it is finite. For a set this is zero."""
@@ -65,7 +65,7 @@ class AbstractSet(eqx.Module):
     @property
     def has_term(self) -> bool:
         """Whether g takes other finite values than zero."""
-        return False
+        return type(self).value is not AbstractSet.value
 
     @property
     def has_oracle(self) -> bool:
@@ -167,6 +167,11 @@ def rounding(v: Array) -> float:
     return 32 * float(jnp.finfo(v.dtype).eps)
 
 
+def vanishing(v: PyTree) -> float:
+    """A factor of the step that leaves no trace of a term. As a power of two it rounds nothing."""
+    return float(jnp.finfo(jnp.result_type(float, *jax.tree.leaves(v))).eps) ** 2
+
+
 def limit_spread(step: PyTree) -> PyTree:
     """The metric cut down so that linear systems weighted by it keep half their digits."""
     least = smallest(step)
@@ -193,6 +198,17 @@ def retreat(v: Array, length: Array, direction: Array) -> Array:
     rounding of the first. The minimum changes no finite number but keeps the two operations apart.
     """
     return v - jnp.minimum(length * direction, jnp.finfo(v.dtype).max)
+
+
+def recentre(v: Array, level: Array, push: Array) -> Array:
+    """v − level · push, and exactly zero where v / push is `level`, however large that is.
+
+    A projection on a hyperplane ignores such a move, which keeps the digits of huge scores.
+    """
+    v0, level, push0 = jax.lax.stop_gradient((v, level, push))
+    level = jnp.where(jnp.isfinite(level), level, 0)
+    moved = jnp.where((level == 0) | (push0 == 0), v0, push0 * (divide(v0, push0) - level))
+    return moved + (v - v0) - level * (push - push0)
 
 
 def negligible(v: Array) -> Array:

@@ -135,7 +135,3 @@ class Prox(AbstractSet):
         step = jnp.ones((), jnp.result_type(float, *jax.tree.leaves(v)))
         exposed = _expose(self.fn, self.args, v, step), _expose(self.value_fn, self.args, v)
         return eqx.tree_at(lambda s: (s.fn, s.value_fn), self, exposed)
-
-    @property
-    def has_term(self) -> bool:
-        return True

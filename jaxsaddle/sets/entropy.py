@@ -1,5 +1,6 @@
 """Negative entropy, on the simplex or on the orthant."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from .._util.checks import nan_unless, require
 from .base import rounding
 from .parameters import check_axes, check_fits, parameter
-from .simplex import project_simplex
+from .simplex import centre_scores, project_simplex
 from .terms import AbstractTerm
 
 
@@ -63,6 +64,12 @@ class Entropy(AbstractTerm):
     def _project(self, v: Array, step: Array) -> Array:
         total = None if self.total is None else self.total[..., None]
         weight = self.weight if total is None else self.weight[..., None]
+        v, floor = (v, 0) if total is None else centre_scores(v, step, total)
+        # Scores this low give zero, and lower ones would overflow.
+        lowest = jax.lax.stop_gradient(
+            step * (floor + 3 * weight * math.log(jnp.finfo(v.dtype).tiny))
+        )
+        v = jnp.where(v < lowest, lowest, v)
         frozen = jax.lax.stop_gradient((v, step, weight))
         level = jnp.zeros((), v.dtype)
         if total is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._util.checks import known, nan_unless
-from .base import AbstractArraySet, divide, negligible, retreat
+from .base import AbstractArraySet, divide, negligible, recentre, retreat
 from .box import clip
 from .parameters import check_axes, check_fits, common_shape, interval, nonnegative, parameter
 
@@ -28,11 +28,16 @@ def project_knapsack(
         u = jnp.where(side < 0, lower, jnp.where(side > 0, upper, v))
         push = jnp.where(side == 0, step * normal, 0)
         weight = jnp.sum(push * normal, -1, keepdims=True)
+        levels, loose = divide(u, push), dict(axis=-1, keepdims=True, where=push != 0)
+        least = jnp.min(levels, initial=jnp.inf, **loose)
+        most = jnp.max(levels, initial=-jnp.inf, **loose)
+        u = recentre(u, clip(jnp.zeros_like(least), least, most), push)
         for _ in range(2):  # the second pass restores the digits that large steps cancel
             u = retreat(u, divide(jnp.sum(normal * u, -1, keepdims=True) - offset, weight), push)
         return u
 
-    data = v, step, lower, upper, normal, offset
+    huge = jnp.finfo(v.dtype).max / (4 * v.shape[-1])  # so that no sum overflows
+    data = clip(v, -huge, huge), step, lower, upper, normal, offset
     frozen = jax.lax.stop_gradient(data)
     low, high, a, b = frozen[2:]
 

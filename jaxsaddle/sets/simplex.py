@@ -7,8 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._util.checks import nan_unless
-from .base import AbstractArraySet, negligible, retreat
+from .base import AbstractArraySet, negligible, recentre, retreat
+from .box import clip
 from .parameters import check_axes, check_fits, nonnegative
+
+
+def centre_scores(v: Array, step: Array, total: Array) -> tuple[Array, Array]:
+    """Scores with the same projection whose largest is of the order of `total`, and a floor.
+
+    The answer is max(v − level · step, 0) for a level from max((v − total) / step) to
+    max(v / step). The floor is the first of these for the new scores. ±inf are the largest numbers.
+    """
+    most = jnp.finfo(v.dtype).max
+    v = clip(v, -most, most)
+    v0, step0, total0 = jax.lax.stop_gradient((v, step, total))
+    low, high = (jnp.max(a / step0, -1, keepdims=True) for a in (v0 - total0, v0))
+    level = clip(jnp.zeros_like(low), low, high)
+    return recentre(v, level, step), low - level
 
 
 def project_simplex(v: Array, step: Array, total: Array | float, free: Any = False) -> Array:
@@ -23,6 +38,11 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
         return excess / jnp.sum(step, -1, where=support, keepdims=True)
 
     total = jnp.asarray(total, v.dtype)[..., None]
+    if free is False:
+        v, floor = centre_scores(v, step, total)
+        support = ~(v / step < floor) | (v >= 0)
+    else:
+        support = free | (v != -jnp.inf)
     v0, step0, total0 = jax.lax.stop_gradient((v, step, total))
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -34,7 +54,7 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
         kept = jnp.where(kept.any(-1, keepdims=True), kept, support)
         return kept, shift, jnp.any(kept != support)
 
-    start = jnp.ones_like(v0, bool), jnp.zeros_like(v0[..., :1]), jnp.array(True)
+    start = support, jnp.zeros_like(v0[..., :1]), jnp.array(True)
     support, shift, _ = jax.lax.while_loop(lambda state: state[2], drop, start)
     u = retreat(v, shift, step)
     u = u - level(u, step, total, support) * step

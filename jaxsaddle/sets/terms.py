@@ -26,10 +26,6 @@ class AbstractTerm(AbstractArraySet):
     def value(self, v: PyTree) -> Array | float:
         return sum((a.sum() for a in jax.tree.leaves(self._apply(type(self)._value, v))), 0.0)
 
-    @property
-    def has_term(self) -> bool:
-        return True
-
 
 class L1(AbstractTerm):
     """The term Σ weight · |u|. The weight broadcasts against each leaf.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import jaxsaddle as js
 from jaxsaddle import sets
 from jaxsaddle.sets import as_set
 
@@ -187,3 +188,17 @@ def test_batched_spectral_projections_side_by_side_take_one_matrix_at_a_time():
     assert calls and not any("4x40x40" in line for line in calls)
     positive, negative = both(batch)
     np.testing.assert_allclose(positive - negative, batch, atol=1e-10)
+
+
+class Shrink(sets.AbstractSet):
+    """The term ‖u‖₁ / 2 on u ≤ 1, by its proximal map alone."""
+
+    def project(self, v, step=1.0):
+        return jnp.minimum(v - jnp.clip(v, -step / 2, step / 2), 1)
+
+
+def test_a_subclass_may_define_a_term_by_its_proximal_map_alone():
+    target = np.array([3.0, 0.2, -1.0])
+    sol = js.solve(lambda x, _: jnp.sum((x - target) ** 2) / 2, v3, None, Shrink())
+    assert sol.success
+    np.testing.assert_allclose(sol.x, [1, 0, -0.5], atol=1e-7)
