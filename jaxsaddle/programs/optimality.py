@@ -3,6 +3,12 @@
 It is PDLP's test: the rows' violation over 1 + ‖b‖, the reduced costs that no bound answers for
 over 1 + ‖c‖, and the gap over 1 + |primal| + |dual|. Each part is tightened where that test would
 pass a wrong answer; none is loosened.
+
+A small gap bounds the objective's error only at a feasible point. Otherwise, with (x*, y*) optimal,
+
+    −|y*|ᵀ|violation| ≤ objective − optimum ≤ gap + |x*|ᵀ|unanswered reduced costs|
+
+so those two sums, with the point in place of (x*, y*), must be small too.
 """
 
 from typing import NamedTuple
@@ -19,15 +25,20 @@ from .sides import finite_part
 
 # A bound this many times 1 + |x| away would turn the rounding of a reduced cost into a gap.
 FAR = 1e7
+# The weighted residuals may be this many times `tol`, since they are bounds and seldom met.
+SLACK = 2
+# A residual of this many units in the last place of its terms is rounding, and is not weighted.
+NOISE = 4
 
 
 class Errors(NamedTuple):
     primal: Array
     dual: Array
     gap: Array
+    objective: Array  # what the two residuals can add to the objective's error
 
     @property
-    def worst(self) -> Array:
+    def kkt(self) -> Array:
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
 
 
@@ -46,6 +57,11 @@ class _Totals(NamedTuple):
         size = jnp.minimum(floor, 1) + jnp.sqrt(self.scaled_data + other.scaled_point)
         plain = jnp.sqrt(self.violation) / (1 + jnp.sqrt(self.data))
         return jnp.maximum(plain, jnp.sqrt(self.scaled_violation) / size)
+
+    def beyond_rounding(self, weighted: Array, other: "_Totals") -> Array:
+        """A sum of these violations `weighted` with their multipliers, less its rounding."""
+        terms = jnp.sqrt(self.scaled_point) * jnp.sqrt(self.scaled_data + other.scaled_point)
+        return weighted - NOISE * jnp.finfo(terms.dtype).eps * terms
 
 
 def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[Array]:
@@ -68,10 +84,11 @@ def errors(
     bound = jnp.where(reduced > 0, form.X.lower, form.X.upper)
     held = jnp.abs(bound) < FAR * (1 + jnp.abs(x))
     curve = 0 if Qx is None else x * Qx / 2
-    *totals, upper = sums(
+    *totals, upper, above = sums(
         *_squares(jnp.where(held, 0, reduced), form.c, x, units.x),
         reduced * jnp.where(held, bound, 0) - curve,
         form.c * x + curve,
+        jnp.abs(jnp.where(held, 0, reduced) * x),
     )
     columns = _Totals(*totals)
 
@@ -79,8 +96,12 @@ def errors(
     lower = rows.dual_objective + columns.dual_objective
     shifted = jnp.abs(upper + form.offset) + jnp.abs(lower + form.offset)
     size = jnp.minimum(jnp.abs(upper) + jnp.abs(lower), shifted)
-    gap = jnp.abs(upper - lower) / (jnp.minimum(scales.primal * scales.dual, 1) + size)
-    return Errors(rows.error(scales.primal, columns), columns.error(scales.dual, rows), gap)
+    size += jnp.minimum(scales.primal * scales.dual, 1)
+    # A violated row's multiplier may have far to grow, so any row may get the weight of all.
+    below = jnp.sqrt(rows.scaled_point) * jnp.sqrt(rows.scaled_violation)
+    off = jnp.maximum(rows.beyond_rounding(below, columns), columns.beyond_rounding(above, rows))
+    primal, dual = rows.error(scales.primal, columns), columns.error(scales.dual, rows)
+    return Errors(primal, dual, jnp.abs(upper - lower) / size, off / (SLACK * size))
 
 
 def rounding(form: Form, point: Point) -> Array:

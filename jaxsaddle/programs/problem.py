@@ -85,9 +85,10 @@ class ProgramProblem(AbstractProblem):
         image = self.form.image(point.x)
         gradient = self.form.gradient(point, image)
         errors = optimality.errors(self.form, self.scales, point, image, gradient.x)
-        error = jnp.where(memory.seeking > 0, errors.primal, errors.worst)
+        merit = jnp.where(memory.seeking > 0, errors.primal, errors.kkt)
+        error = jnp.where(memory.seeking > 0, merit, jnp.maximum(merit, errors.objective))
         if metric is None:
-            return Reading(error, error)
+            return Reading(error, merit)
         return Reading(error, optimality.fixed_point_residual(self.form, metric, point, gradient))
 
     def examine(
