@@ -5,6 +5,7 @@ import sys
 
 _MPS = ("", ".errors", ".fields", ".model", ".parser", ".reader", ".sections", ".source")
 _SPARSE = ("folded", "layout", "matrix", "operators", "pattern", "sharded")
+_FACTOR = ("augmented", "band", "normal", "plan", "slots")
 _CORE = ("history", "loop", "metric", "monitor", "options", "problem", "run", "solution", "status")
 
 MOVED = {
@@ -13,6 +14,7 @@ MOVED = {
     **{name: f"io.{name}" for name in ("cli", "plot", "solution_file")},
     **{f"programs.mps{name}": f"io.mps{name}" for name in _MPS},
     **{f"programs.{name}": f"linalg.sparse.{name}" for name in _SPARSE},
+    **{f"programs.factored.{name}": f"linalg.factor.{name}" for name in _FACTOR},
     **{f"minibatch.{name}": f"learning.{name}" for name in ("frame", "pace", "step")},
     "minibatch": "learning",
     "constrained": "functions.rewrite.constrained",

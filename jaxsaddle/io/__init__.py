@@ -1,3 +1,5 @@
 """Files, the command and plots."""
 
-__all__: list[str] = []
+from .saving import LoadError, load, save
+
+__all__ = ["LoadError", "load", "save"]

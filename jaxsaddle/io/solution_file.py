@@ -1,14 +1,11 @@
 """A program's solution by name, as a CSV or JSON file that is never seen half written."""
 
-import contextlib
 import csv
 import io
 import json
 import math
 import os
 import re
-import secrets
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +14,7 @@ import numpy as np
 from ..linalg.sparse.matrix import SparseMatrix
 from ..programs.program import AbstractProgram
 from ..programs.solution import ProgramSolution
+from .atomic import is_device, replacing
 
 # A spreadsheet keeps a cell as it is if it starts with a letter and is no date or truth value.
 _MONTH = (
@@ -51,11 +49,9 @@ def write_solution(
         text = json.dumps(fields, allow_nan=False) + "\n"
     else:
         text = _as_csv(fields, tables)
-    try:
+    with replacing(path) as file:
         # Excel takes a file for UTF-8 only if it has a byte-order mark.
-        _replace(Path(path), text.encode("ascii" if text.isascii() else "utf-8-sig"))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def check_writable(path: str) -> None:
@@ -65,7 +61,7 @@ def check_writable(path: str) -> None:
         cause = "that is not the name of a file"
     elif os.path.exists(path) and not os.access(path, os.W_OK):
         cause = "the file is read-only"
-    elif _is_device(Path(path)):
+    elif is_device(Path(path)):
         return
     elif not target.parent.is_dir():
         cause = "its folder does not exist"
@@ -120,38 +116,3 @@ def _as_csv(fields: dict[str, Any], tables: dict[str, Any]) -> str:
             is_safe = name[:1].isalpha() and not _CONVERTED.fullmatch(name)
             writer.writerow({"kind": kind, "name": name if is_safe else "'" + name, **values})
     return out.getvalue()
-
-
-def _is_device(path: Path) -> bool:
-    """Whether this is a pipe, a terminal, or the file to which standard output or error goes."""
-    if not path.is_file():
-        return path.exists()
-    return _descriptor(path) is not None
-
-
-def _descriptor(path: Path) -> int | None:
-    for descriptor in 1, 2:
-        with contextlib.suppress(OSError):
-            if os.path.samestat(path.stat(), os.fstat(descriptor)):
-                return descriptor
-    return None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    if _is_device(path):  # Replacing it would lose what else is written there.
-        descriptor = _descriptor(path)
-        with open(descriptor or path, "wb", closefd=descriptor is None) as device:
-            device.write(content)
-        return
-    path = Path(os.path.realpath(path))  # Keep a symbolic link.
-    draft = path.with_name(f".jaxsaddle-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -193,6 +193,10 @@ class Labels:
         )
         self._hash = hash((self.name, self.rows, self.columns))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Each process hashes strings in its own way."""
+        vars(self).update(state, _hash=hash((state["name"], state["rows"], state["columns"])))
+
     def check(self, shape: tuple[int, ...]) -> None:
         for kind, names, size in ("row", self.rows, shape[0]), ("column", self.columns, shape[1]):
             if names is not None and len(names) != size:

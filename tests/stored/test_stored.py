@@ -1,80 +1,72 @@
-"""States that version 0.1.0 saved halfway through a run must load and go on to the answer.
+"""States that a release saved halfway through a run must load and go on to the answer."""
 
-The files are never made again. `python tests/stored/test_stored.py FOLDER` writes a new set.
-"""
-
-import sys
+import functools
+import json
 from pathlib import Path
-from unittest import mock
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 import scipy.sparse as sp
 
 import jaxsaddle as js
 from jaxsaddle.linalg.sparse import folded, layout
-from jaxsaddle.programs.factored import choice
 
-FOLDER = Path(__file__).parent / "0.1.0"
-Y = js.sets.NonNegative()
+from .cases import OPTIMIZERS, RUNS, names, train
 
-
-def L(x, y):
-    """The point nearest to (1, 2) whose entries sum to 1 at most is (0, 1)."""
-    return jnp.sum((x - jnp.array([1.0, 2.0])) ** 2) + y * (x.sum() - 1)
+FIRST = Path(__file__).parent / "0.1.0"
+LEAVES = json.loads((FIRST / "leaves.json").read_text())
+# Private fields of 0.1.0 that have another name now, and the same place.
+RENAMED: dict[str, str] = {}
 
 
-def linear():
-    A = sp.csr_array([[1, 1], [1, -1]])
-    return js.LinearProgram([3, 2], A, [None, 1], [4, 2], maximize=True).init()
+@functools.cache
+def fresh(name):
+    return OPTIMIZERS[name]() if name in OPTIMIZERS else RUNS[name][0]()
 
 
-def sparse_factor():
-    """The point nearest to all ones, under equations that all ones meets."""
-    places = np.arange(120)
-    A = sp.csr_array(np.vstack([places % k == r for k in (3, 7) for r in range(k)]).astype(float))
-    qp = js.QuadraticProgram(sp.eye_array(120), -np.ones(120), A, A.sum(1), A.sum(1))
-    with mock.patch.object(choice, "band", lambda _: None):  # As for a large program.
-        return qp.init(metric="factored")
+def files(cases):
+    paths = sorted(path for name in cases for path in FIRST.parent.glob(f"*/{name}.*"))
+    assert {path.stem for path in paths} == set(cases)
+    by_case = sorted(paths, key=lambda path: path.stem)
+    return pytest.mark.parametrize("path", by_case, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
-RUNS = {
-    "sparse": (sparse_factor, np.ones(120)),
-    "function": (lambda: js.init(L, jnp.zeros(2), 0.0, Y=Y), [0, 1]),
-    "classic": (lambda: js.init(L, jnp.zeros(2), 0.0, Y=Y, solver=js.Classic()), [0, 1]),
-    "linear": (linear, [3, 1]),
-    "quadratic": (lambda: js.QuadraticProgram(np.eye(2), [-1, -2], [[1, 1]], 1, 1).init(), [0, 1]),
-}
+def numbers(tree):
+    return np.concatenate([np.ravel(v) for v in jax.tree.leaves(tree) if eqx.is_inexact_array(v)])
 
 
-def untrained():
-    params = jnp.zeros(2), jnp.zeros(())
-    return params, js.optimizer(Y=Y).init(params)
+@pytest.mark.parametrize("name", [*RUNS, *OPTIMIZERS])
+def test_the_leaves_have_their_old_order(name):
+    """Files of 0.1.0 go by position, so two leaves of one shape could change places unnoticed."""
+    listed = LEAVES[name]
+    for old, new in RENAMED.items():
+        listed = listed.replace(old, new)
+    assert names(fresh(name)) == listed.split()
+    loaded = eqx.tree_deserialise_leaves(FIRST / f"{name}.eqx", fresh(name))
+    np.testing.assert_array_equal(numbers(loaded), numbers(js.load(FIRST / name, fresh(name))))
+    if name in RUNS:  # The arrays that L reads have numbers for names.
+        ours, stored = (numbers(run.task) for run in (fresh(name), loaded))
+        np.testing.assert_allclose(ours, stored, rtol=1e-5, atol=1e-12)
 
 
-@jax.jit
-def train(carry, count):
-    def update(_, carry):
-        (params, state), value_fn = carry, lambda params: L(*params)
-        grads = jax.grad(value_fn)(params)
-        updates, state = js.optimizer(Y=Y).update(grads, state, params, value_fn=value_fn)
-        return optax.apply_updates(params, updates), state
-
-    return jax.lax.fori_loop(0, count, update, carry)
-
-
-@pytest.mark.parametrize("name", RUNS)
-def test_a_saved_run_goes_on(name):
-    make, answer = RUNS[name]
-    run = eqx.tree_deserialise_leaves(FOLDER / f"{name}.eqx", make())
-    assert run.state.steps > 0 and not run.done
+@files(RUNS)
+def test_a_saved_run_goes_on(path):
+    run = js.load(path, fresh(path.stem))
+    assert run.state.steps > 0 and run.state.status == js.Status.running
     sol = js.step(run, 100_000).solution
     assert sol.success
-    np.testing.assert_allclose(sol.x, answer, atol=1e-6)
+    np.testing.assert_allclose(numbers(sol.x), RUNS[path.stem][1], atol=100 * run.task.tol)
+    if sol.history is not None:
+        assert sol.history.trimmed().steps.tolist() == list(range(1, sol.steps + 1))
+
+
+@files(OPTIMIZERS)
+def test_a_saved_optimizer_goes_on(path):
+    loaded = js.load(path, fresh(path.stem))
+    assert numbers(loaded[0]).any()
+    np.testing.assert_allclose(numbers(train(loaded, np.int32(2000))[0]), [0, 1, 2], atol=1e-3)
 
 
 @pytest.mark.parametrize("module, limit", [(layout, "CACHED"), (folded, "MANY_CHUNKS")])
@@ -87,18 +79,3 @@ def test_a_saved_run_loads_however_the_matrix_is_laid_out(monkeypatch, tmp_path,
     assert not make().A.by_row.is_basic
     run = eqx.tree_deserialise_leaves(tmp_path / "run.eqx", make().init())
     np.testing.assert_allclose(js.step(run, 100_000).solution.x, 1, atol=1e-6)
-
-
-def test_a_saved_optimizer_goes_on():
-    loaded = eqx.tree_deserialise_leaves(FOLDER / "optimizer.eqx", untrained())
-    assert loaded[1].evaluations > 0
-    (x, y), _ = train(loaded, 2000)
-    np.testing.assert_allclose([*x, y], [0, 1, 2], atol=1e-3)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    (folder := Path(sys.argv[1])).mkdir()
-    for name, (make, _) in RUNS.items():
-        eqx.tree_serialise_leaves(folder / f"{name}.eqx", js.step(make(), 1))
-    eqx.tree_serialise_leaves(folder / "optimizer.eqx", train(untrained(), 10))
