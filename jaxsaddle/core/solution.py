@@ -95,4 +95,4 @@ def warn_on_failure(solution: Solution, stacklevel: int = 3) -> None:
     """Warn when the status is known, that is outside `jit` and `vmap`, and is a failure."""
     status = solution.status
     if isinstance(status, Status) and status != Status.converged:
-        warnings.warn(f"{status}: {status.message}", ConvergenceWarning, stacklevel=stacklevel)
+        warnings.warn(f"{status}: {solution.message}", ConvergenceWarning, stacklevel=stacklevel)

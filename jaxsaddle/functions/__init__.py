@@ -1,3 +1,5 @@
 """Problems given as JAX functions: tracing, curvature and the stopping test."""
 
-__all__: list[str] = []
+from .rewrite.constrained import SplitSolution
+
+__all__ = ["SplitSolution"]

@@ -46,7 +46,7 @@ def duality_gap(
     >>> float(js.duality_gap(lambda x, y: x @ A @ y, [1, 0], [0.5, 0.5], simplex, simplex))
     1.0
     """
-    problem, point = pose(L, x, y, X, Y, args, has_aux)
+    problem, point = pose(L, x, y, X, Y, args, has_aux, split=False)
     require_oracle(problem.X, "X", "duality_gap")
     require_oracle(problem.Y, "Y", "duality_gap")
     return _duality_gap(problem, point, step_count(max_steps, "max_steps"))

@@ -18,9 +18,19 @@ from .tracing import trace
 
 
 def pose(
-    L: Callable, x0: PyTree, y0: PyTree, X: PyTree, Y: PyTree, args: PyTree, has_aux: bool = False
+    L: Callable,
+    x0: PyTree,
+    y0: PyTree,
+    X: PyTree,
+    Y: PyTree,
+    args: PyTree,
+    has_aux: bool = False,
+    split: bool = True,
 ) -> tuple[Lagrangian, Point]:
-    """Return the problem and its start, or raise an error that names the argument at fault."""
+    """Return the problem and its start, or raise an error that names the argument at fault.
+
+    With `split` its sets may have parts without a projection, which a rewriting must take out.
+    """
     if not callable(L):
         raise TypeError(f"`L` must be a function L(x, y, *args), not {type(L).__name__}")
     args = as_arguments(args)
@@ -29,7 +39,7 @@ def pose(
         raise ValueError("`x0` and `y0` hold no numbers, so there is nothing to solve for")
     dtype = working_dtype(x, y, args)
     start = tree.map(lambda v: _cast(v, dtype), Point(x, y))
-    X, Y = as_set(X, start.x, "X"), as_set(Y, start.y, "Y")
+    X, Y = as_set(X, start.x, "X", split=split), as_set(Y, start.y, "Y", split=split)
     try:
         function = trace(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux))
     except Exception as error:

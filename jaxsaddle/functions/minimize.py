@@ -1,28 +1,27 @@
 """Minimising a function under constraints."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
+from .. import sets
 from .._util import tree
-from .._util.checks import is_traced
 from ..adjoint import AbstractAdjoint
 from ..adjoint.dispatch import run_task
-from ..core.options import make_task
 from ..core.problem import Point
-from ..core.solution import warn_on_failure
+from ..core.solution import Solution, warn_on_failure
 from ..core.solver import AbstractSolver
 from ..method.adaptive import Adaptive
-from ..sets import NonNegative, as_set
 from .inputs import as_arguments, pose
-from .rewrite.constrained import Constrained, ConstrainedSolution, Constraints, weigh
-from .rewrite.feasibility import diagnose
-from .tracing import Traced
+from .problem import Lagrangian
+from .rewrite import make_lifted_task
+from .rewrite.constrained import ByConstraint, ConstrainedSolution, Constraints, SplitSolution
+from .rewrite.split import Split, divide
 
 _ADAPTIVE = Adaptive()
 
@@ -39,6 +38,7 @@ def minimize(
     max_steps: ArrayLike = 100_000,
     *,
     y0: tuple[PyTree, PyTree] | None = None,
+    kinks: str = "auto",
     has_aux: bool = False,
     history: bool = False,
     progress: bool = False,
@@ -72,68 +72,57 @@ def minimize(
         raise TypeError(f"`f` must be a function f(x, *args), not {type(f).__name__}")
     if not jax.tree.leaves(x0):
         raise ValueError("`x0` holds no numbers, so there is nothing to solve for")
-    functions = f, Constraints(ineq, eq), bool(has_aux)
-    plain, (x, _) = pose(_parts, x0, None, X, None, (functions, *as_arguments(args)), True)
-    function = weigh(cast(Traced, plain.function), plain.X, x)
-    start = Point(x, _first_multipliers(y0, function.units))
-    Y = as_set(Constraints(NonNegative(), None), start.y, "multipliers")
-    problem = Constrained(
-        function=function, X=plain.X, Y=Y, fixed=plain.fixed, sizes=Point(*map(tree.size, start))
-    )
-    task = make_task(problem, solver, tol, max_steps, tree.dtype(x))
+    constraints = sets.Constraints(ineq, eq, args)
+    args = as_arguments(constraints.args)
+    problem, start = pose(_objective, x0, None, X, None, (f, bool(has_aux), *args), has_aux)
+    problem, start = Minimization.lift(problem, start, constraints, y0)
+    task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps)
     solution = run_task(
         task, start, adjoint=adjoint, history=history, progress=progress, time_limit=time_limit
     )
-    if time_limit is None and not is_traced(task, start):
-        solution = diagnose(problem, start.x, solution)
     warn_on_failure(solution)
     return cast(ConstrainedSolution, solution)
 
 
-def _parts(x: PyTree, _: None, functions: tuple, *args: Any) -> tuple[Array, tuple]:
-    """f(x), with the constraints and the user's aux as its aux."""
-    f, constraints, has_aux = functions
+def _objective(x: PyTree, _: None, f: Callable, has_aux: bool, *args: Any) -> Any:
     result = f(x, *args)
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError("with `has_aux=True`, `f` must return a pair (value, aux)")
-    objective, aux = result if has_aux else (result, None)
-    if not eqx.is_array_like(objective):
-        raise TypeError(f"`f` must return a scalar, not a {type(objective).__name__}")
-    if jnp.shape(objective) != ():
-        raise ValueError(f"`f` must return a scalar, not an array of shape {jnp.shape(objective)}")
-    dtype = tree.dtype(eqx.filter(x, eqx.is_inexact_array))
-
-    def evaluate(name: str, functions: PyTree) -> PyTree:
-        def call(function: Callable) -> PyTree:
-            if not callable(function):
-                raise TypeError(f"`{name}` must be a function of x, not {function!r:.60}")
-            values = function(x, *args)
-            if values is None:
-                raise TypeError(f"`{name}` must return a pytree of arrays, but it returned None")
-            return tree.map(lambda v: _real(v, name).astype(dtype), values)
-
-        return tree.map(call, functions, is_leaf=callable)
-
-    return objective, (Constraints(*map(evaluate, Constraints._fields, constraints)), aux)
+    value = result[0] if has_aux else result
+    if not eqx.is_array_like(value):
+        raise TypeError(f"`f` must return a scalar, not a {type(value).__name__}")
+    if jnp.shape(value) != ():
+        raise ValueError(f"`f` must return a scalar, not an array of shape {jnp.shape(value)}")
+    return result
 
 
-def _real(value: Any, name: str) -> Array:
-    if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
-        raise TypeError(f"`{name}` must return real arrays, not {value!r:.60}")
-    if jnp.result_type(value) == jnp.bool_:
-        raise TypeError(f"`{name}` must return numbers, not booleans: write a <= b as a - b")
-    return jnp.asarray(value)
+class Minimization(Split):
+    """The rewriting of X and the constraints together. It reports the latter's multipliers as y."""
 
+    @classmethod
+    def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
+        (constraints, y0), divisions = options, divide(problem, start)
+        divisions.x.add(constraints, (), "x")
+        return cls.assemble(problem, divisions, y0)
 
-def _first_multipliers(y0: PyTree, units: Constraints) -> Constraints:
-    if y0 is None:
-        return tree.map(lambda unit: np.zeros(unit.shape, unit.dtype), units)
+    def _group(self, numbers: Point) -> ByConstraint:
+        return ByConstraint(numbers.x[-1], Constraints(None, None), Point(numbers.x[:-1], ()))
 
-    def convert(unit: Array, value: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, unit.dtype), unit.shape) / unit
+    def _prices(self, multipliers: Any) -> Point:
+        units = self._group(self.units)
+        try:
+            return super()._prices(tree.full_like(units, 0)._replace(x=Constraints(*multipliers)))
+        except (TypeError, ValueError) as error:
+            shapes = " ".join(eqx.tree_pformat(tuple(units.x)).split())
+            raise ValueError(f"`y0` must be a pair (ineq, eq) shaped like {shapes}") from error
 
-    try:
-        return tree.map(convert, units, Constraints(*y0))
-    except (TypeError, ValueError) as error:
-        shapes = " ".join(eqx.tree_pformat(tuple(units)).split())
-        raise ValueError(f"`y0` must be a pair (ineq, eq) shaped like {shapes}") from error
+    def restore(self, solution: Solution) -> ConstrainedSolution:
+        found = cast(SplitSolution, super().restore(solution))
+        history = found.history
+        if history is not None and history.path is not None:
+            prices = cast(Any, solution.history).path[1].prices[-1]
+            path = history.path[0], tree.mul(self.units.x[-1], prices)
+            history = dataclasses.replace(history, path=path)
+        fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(Solution)}
+        fields |= {"y": found.multipliers.x, "history": history}
+        return ConstrainedSolution(**fields, violations=found.violations.x, ray=found.ray.x)

@@ -4,16 +4,14 @@ from collections.abc import Callable
 
 from jaxtyping import ArrayLike, PyTree
 
-from .._util import tree
 from ..adjoint import AbstractAdjoint
 from ..adjoint.dispatch import run_task
-from ..core.options import make_task
 from ..core.run import Run
 from ..core.solution import Solution, warn_on_failure
 from ..core.solver import AbstractSolver
 from ..method.adaptive import Adaptive
 from .inputs import pose
-from .rewrite import lift
+from .rewrite import make_lifted_task
 
 _ADAPTIVE = Adaptive()
 
@@ -30,6 +28,7 @@ def solve(
     max_steps: ArrayLike = 100_000,
     *,
     kinks: str = "auto",
+    multipliers: PyTree = None,
     has_aux: bool = False,
     history: bool = False,
     progress: bool = False,
@@ -47,6 +46,7 @@ def solve(
         tol: the relative residual to reach; by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: the most steps to take.
         kinks: "auto" rewrites `abs`, `max`, norms and their like; "keep" takes L as it stands.
+        multipliers: those of an earlier solution with the same constraints, to start from.
         has_aux: L returns `(value, aux)`, and the solution keeps `aux` at the answer.
         history: record the course of the solve in `Solution.history`.
         progress: show a progress bar. Outside `jit`, Ctrl-C then returns the best point so far.
@@ -61,8 +61,8 @@ def solve(
     >>> print(sol.status, round(float(sol.x), 3), round(float(sol.y), 3))
     converged 1.0 2.0
     """
-    problem, start = lift(*pose(L, x0, y0, X, Y, args, has_aux), kinks)
-    task = make_task(problem, solver, tol, max_steps, tree.dtype(start))
+    problem, start = pose(L, x0, y0, X, Y, args, has_aux)
+    task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps, multipliers)
     solution = run_task(
         task, start, adjoint=adjoint, history=history, progress=progress, time_limit=time_limit
     )
@@ -82,9 +82,11 @@ def init(
     max_steps: ArrayLike = 100_000,
     *,
     kinks: str = "auto",
+    multipliers: PyTree = None,
     has_aux: bool = False,
     history: bool = False,
 ) -> Run:
     """Set up the solve that `solve` would run, to be continued with `step`."""
-    problem, start = lift(*pose(L, x0, y0, X, Y, args, has_aux), kinks)
-    return Run.begin(make_task(problem, solver, tol, max_steps, tree.dtype(start)), start, history)
+    problem, start = pose(L, x0, y0, X, Y, args, has_aux)
+    task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps, multipliers)
+    return Run.begin(task, start, history)

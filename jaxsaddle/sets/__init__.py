@@ -5,8 +5,10 @@ from .ball import Ball, L1Ball
 from .base import AbstractSet
 from .box import Box, NonNegative
 from .cone import SecondOrderCone
+from .constraints import Constraints
 from .custom import Projection, Prox
 from .entropy import Entropy
+from .intersection import Intersection
 from .knapsack import BoxHyperplane, CappedSimplex
 from .polyhedron import Polyhedron
 from .product import Free, Product, as_set
@@ -22,10 +24,12 @@ __all__ = [
     "Box",
     "BoxHyperplane",
     "CappedSimplex",
+    "Constraints",
     "Entropy",
     "Free",
     "GroupL2",
     "HalfSpace",
+    "Intersection",
     "L1Ball",
     "NonNegative",
     "NuclearNorm",

@@ -2,15 +2,27 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, PyTree
 
+from .._util import tree
 from .._util.checks import known, nan_unless, require
-from .base import AbstractVectorSet, divide, limit_spread, matmul, retreat, rounding
-from .parameters import check_fits, check_size, linear_system, parameter
+from .base import (
+    AbstractSet,
+    AbstractVectorSet,
+    cast,
+    divide,
+    limit_spread,
+    matmul,
+    retreat,
+    rounding,
+)
+from .constraints import Rows
+from .parameters import EXACT_UP_TO, check_fits, check_size, dense, linear_system, parameter
 
 
 class HalfSpace(AbstractVectorSet):
@@ -48,9 +60,16 @@ class HalfSpace(AbstractVectorSet):
         if self.normal.ndim:
             check_size(self, v, name, self.normal.size, "entries in normal")
 
+    def _by_rows(self, v: PyTree, name: str) -> tuple[AbstractSet, ...]:
+        self.check(v, name)
+        row = self.normal.ravel() if self.normal.ndim else self.normal.repeat(tree.size(v))
+        return (Rows(ineq=(row[None], self.offset[None])),)
+
 
 class Affine(AbstractVectorSet):
     """{u : A u = b}, where u is the flattened point. Rows may be dependent.
+
+    Beyond 300 variables a solve meets the rows by multipliers, and a sparse A stays sparse.
 
     >>> Affine([[1, 1]], [1]).project(jnp.array([3.0, 0.0])).round(4).tolist()
     [2.0, -1.0]
@@ -58,20 +77,12 @@ class Affine(AbstractVectorSet):
 
     A: Array
     b: Array
-    mixing: Array  # a constant whose product with A has orthonormal or zero rows
+    mixing: Any  # a constant whose product with A has orthonormal or zero rows; `None` if A is big
 
     def __init__(self, A: Any, b: Any):
         self.A, self.b = linear_system(A, b, "Affine", "A", "b")
         require(np.isfinite, self.b, message="Affine: b must be finite")
-        xp: Any = np if known(self.A) else jnp
-        rows = np.asarray(self.A) if known(self.A) else jax.lax.stop_gradient(self.A)
-        lengths = xp.linalg.norm(rows, axis=1)
-        lengths = xp.where(lengths == 0, 1, lengths)
-        left, sigma, _ = xp.linalg.svd(rows / lengths[:, None], full_matrices=False)
-        kept = sigma > 4 * max(rows.shape) * xp.finfo(rows.dtype).eps * sigma.max(initial=0)
-        self.mixing = (left * kept / xp.where(kept, sigma, 1)).T / lengths
-        message = "Affine is empty: A u = b has no solution"
-        require(_consistent, self.A, self.b, self.mixing, message=message)
+        self.mixing = _mixing(self.A, self.b) if self.A.shape[1] <= EXACT_UP_TO else None
 
     def _onto(self, v: Array, step: Array, b: Array) -> Array:
         mixing = jax.lax.stop_gradient(self.mixing)
@@ -82,17 +93,47 @@ class Affine(AbstractVectorSet):
         return jax.lax.fori_loop(0, 3, refine, v)
 
     def _project(self, v: Array, step: Array) -> Array:
-        u = self._onto(v, step, self.b)
-        return nan_unless(_consistent(self.A, self.b, self.mixing), u)
+        ready = cast(self.bind(v), v.dtype)
+        u = ready._onto(v, step, self.b)
+        return nan_unless(_consistent(ready.A, self.b, ready.mixing), u)
 
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
-        return self._onto(d, step, jnp.zeros_like(self.b))
+        return cast(self.bind(v), v.dtype)._onto(d, step, jnp.zeros_like(self.b))
 
     def admit(self, step: PyTree) -> PyTree:
         return limit_spread(step)
 
     def check(self, v: PyTree, name: str) -> None:
         check_size(self, v, name, self.A.shape[1], "columns in A")
+
+    def bind(self, v: PyTree) -> "Affine":
+        if self.mixing is not None:
+            return self
+        A, is_none = dense(self.A), lambda node: node is None
+        return eqx.tree_at(
+            lambda s: (s.A, s.mixing), self, (A, _mixing(A, self.b)), is_leaf=is_none
+        )
+
+    def _by_rows(self, v: PyTree, name: str) -> tuple[AbstractSet, ...]:
+        self.check(v, name)
+        return (Rows(eq=(self.A, self.b)),)
+
+    def _prepare(self, v: PyTree, name: str, split: bool) -> AbstractSet:
+        if split and self.A.shape[1] > EXACT_UP_TO:
+            return self._by_rows(v, name)[0]._prepare(v, name, split)
+        return super()._prepare(v, name, split)
+
+
+def _mixing(A: Any, b: Any) -> Array:
+    xp: Any = np if known(A) else jnp
+    rows = np.asarray(A) if known(A) else jax.lax.stop_gradient(A)
+    lengths = xp.linalg.norm(rows, axis=1)
+    lengths = xp.where(lengths == 0, 1, lengths)
+    left, sigma, _ = xp.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    kept = sigma > 4 * max(rows.shape) * xp.finfo(rows.dtype).eps * sigma.max(initial=0)
+    mixing = (left * kept / xp.where(kept, sigma, 1)).T / lengths
+    require(_consistent, A, b, mixing, message="Affine is empty: A u = b has no solution")
+    return mixing
 
 
 def _consistent(A: Any, b: Any, mixing: Any) -> Any:

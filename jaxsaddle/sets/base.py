@@ -62,6 +62,24 @@ class AbstractSet(eqx.Module):
         """Return the set made ready for points like `v`. `as_set` calls this after `check`."""
         return self
 
+    def _prepare(self, v: PyTree, name: str, split: bool) -> "AbstractSet":
+        """Check and bind. With `split` the result may have parts that only multipliers can meet."""
+        self.check(v, name)
+        # Parameters wider than the point would bring float64 into a float32 program.
+        dtype = jnp.result_type(float, *jax.tree.leaves(v))
+        too_wide = lambda a: _is_float(a) and a.dtype.itemsize > dtype.itemsize
+        return jax.tree.map(lambda a: a.astype(dtype) if too_wide(a) else a, self).bind(v)
+
+    def __and__(self, other: PyTree) -> "AbstractSet":
+        from .intersection import Intersection  # which needs every other set
+
+        return Intersection(self, other)
+
+    def __rand__(self, other: PyTree) -> "AbstractSet":
+        from .intersection import Intersection
+
+        return Intersection(other, self)
+
     @property
     def has_term(self) -> bool:
         """Whether g takes other finite values than zero."""
@@ -136,6 +154,10 @@ class AbstractVectorSet(AbstractArraySet):
             return v
         rest = (ravel_pytree(spread(other, v))[0] for other in others)
         return unravel(method(cast(self, flat.dtype), flat, *rest))
+
+
+def _is_float(a: Any) -> bool:
+    return eqx.is_array(a) and jnp.issubdtype(a.dtype, jnp.floating)
 
 
 def floating(a: Any) -> Array:

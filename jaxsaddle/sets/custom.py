@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .base import AbstractSet, floating, smallest
 
 
-def _as_pytree(fn: Any, name: str) -> Any:
+def as_pytree(fn: Any, name: str) -> Any:
     """A function as a pytree, so that the set can be an argument of `jax.jit`."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, not {fn!r:.60}")
@@ -67,8 +67,8 @@ class Projection(AbstractSet):
     oracle: Callable | None
 
     def __init__(self, fn: Callable, *args: Any, oracle: Callable | None = None):
-        self.fn, self.args = _as_pytree(fn, "Projection: fn"), _as_arrays(args)
-        self.oracle = None if oracle is None else _as_pytree(oracle, "Projection: oracle")
+        self.fn, self.args = as_pytree(fn, "Projection: fn"), _as_arrays(args)
+        self.oracle = None if oracle is None else as_pytree(oracle, "Projection: oracle")
 
     def project(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         return _like(self.fn(v, *self.args), v)
@@ -108,7 +108,7 @@ class Prox(AbstractSet):
     def __init__(
         self, fn: Callable, value: Callable, *args: Any, domain: AbstractSet | None = None
     ):
-        self.fn, self.value_fn = _as_pytree(fn, "Prox: fn"), _as_pytree(value, "Prox: value")
+        self.fn, self.value_fn = as_pytree(fn, "Prox: fn"), as_pytree(value, "Prox: value")
         if not isinstance(domain, AbstractSet | None):
             raise TypeError(f"Prox: domain must be a set or None, not {domain!r:.60}")
         self.args, self.domain = _as_arrays(args), domain

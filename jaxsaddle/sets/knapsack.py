@@ -60,7 +60,7 @@ def project_knapsack(
     return jnp.where(normal == 0, clip(u, lower, upper), inside)
 
 
-def _reachable(xp: Any, lower: Any, upper: Any, normal: Any, offset: Any) -> Any:
+def reachable(xp: Any, lower: Any, upper: Any, normal: Any, offset: Any) -> Any:
     """Whether the hyperplane meets the box, to rounding."""
     least = normal * xp.where(normal > 0, lower, xp.where(normal < 0, upper, 0))
     most = normal * xp.where(normal > 0, upper, xp.where(normal < 0, lower, 0))
@@ -83,7 +83,7 @@ class AbstractKnapsack(AbstractArraySet):
 
     def _project(self, v: Array, step: Array) -> Array:
         data = self._data(v.shape)
-        return nan_unless(_reachable(jnp, *data), project_knapsack(v, step, *data))
+        return nan_unless(reachable(jnp, *data), project_knapsack(v, step, *data))
 
     def _tangent(self, v: Array, d: Array, step: Array) -> Array:
         lower, upper, normal, offset = self._data(v.shape)
@@ -102,7 +102,7 @@ class AbstractKnapsack(AbstractArraySet):
         return start + divide(jnp.take_along_axis(used, jnp.argsort(order, -1), -1), normal)
 
     def _check_reachable(self, shape: tuple[int, ...], message: str) -> None:
-        if all(map(known, self._parameters())) and not _reachable(np, *self._data(shape, np)).all():
+        if all(map(known, self._parameters())) and not reachable(np, *self._data(shape, np)).all():
             raise ValueError(message)
 
 

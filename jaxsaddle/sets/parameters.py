@@ -5,11 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
 from .._util.checks import require
 
 INFINITY = 1e20
+# A solve meets the rows of a linear set with more variables than this by multipliers.
+EXACT_UP_TO = 300
 
 
 def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -33,6 +37,22 @@ def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
     if finite:
         require(np.isfinite, array, message=f"{name} must be finite")
     return array
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, BCOO | BCSR) or scipy.sparse.issparse(value)
+
+
+def sparse(value: Any, name: str) -> BCOO:
+    """A sparse matrix of SciPy or JAX as a BCOO array of floats."""
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        data, indices = entries.data, np.stack(entries.coords, -1).astype(np.int32)
+    else:
+        value = value.to_bcoo() if isinstance(value, BCSR) else value
+        data, indices = value.data, value.indices
+    data = data if np.iscomplexobj(data) else parameter(data, name)
+    return BCOO((data, indices), shape=value.shape)
 
 
 def nonnegative(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -101,14 +121,22 @@ def check_size(owner: object, v: Any, name: str, size: int, what: str) -> None:
 
 
 def linear_system(A: Any, b: Any, owner: str, A_name: str, b_name: str) -> tuple[Array, Array]:
-    """A matrix and a right-hand side with one entry a row. A vector is taken as one row."""
+    """A matrix and a right-hand side with one entry a row. A vector is taken as one row.
+
+    A sparse matrix stays sparse if it has too many columns for exact projections in a solve.
+    """
     if A is None or b is None:
         raise ValueError(f"{owner}: {A_name} and {b_name} must be given together")
-    A, b = parameter(A, f"{owner}: {A_name}"), bound(b, f"{owner}: {b_name}", np.inf)
+    convert: Any = sparse if is_sparse(A) and A.shape[-1] > EXACT_UP_TO else parameter
+    A, b = convert(A, f"{owner}: {A_name}"), bound(b, f"{owner}: {b_name}", np.inf)
     A = A[None] if A.ndim == 1 else A
     if A.ndim != 2 or b.shape not in ((), A.shape[:1]):
         raise ValueError(
             f"{owner}: {A_name} must be a matrix with a row for each entry of {b_name}, "
             f"but their shapes are {A.shape} and {b.shape}"
         )
-    return A, b if b.ndim else b.repeat(len(A))
+    return A, b if b.ndim else b.repeat(A.shape[0])
+
+
+def dense(A: Any) -> Array:
+    return A.todense() if is_sparse(A) else A

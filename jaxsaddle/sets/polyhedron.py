@@ -9,16 +9,18 @@ from jaxtyping import Array, PyTree
 
 from .._util.checks import known, nan_unless, require
 from .active_set import project_polyhedron
-from .base import AbstractVectorSet, cast, limit_spread, matmul, rounding
-from .box import clip
-from .parameters import check_fits, check_size, interval, linear_system
+from .base import AbstractSet, AbstractVectorSet, cast, limit_spread, matmul, rounding
+from .box import Box, clip
+from .constraints import Rows
+from .intersection import Intersection
+from .parameters import EXACT_UP_TO, check_fits, check_size, dense, interval, linear_system
 
 
 class Polyhedron(AbstractVectorSet):
     """{u : A u ≤ b, A_eq u = b_eq, lower ≤ u ≤ upper}, where u is the flattened point.
 
     Each projection solves a dense problem exactly, which suits up to a few hundred variables.
-    Beyond that, give the rows multipliers in the Lagrangian.
+    Beyond 300, a solve meets the rows by multipliers, and a sparse matrix stays sparse.
 
     >>> Polyhedron([[1, 1]], [1], lower=0).project(jnp.array([3.0, 1.0])).round(4).tolist()
     [1.0, 0.0]
@@ -60,8 +62,8 @@ class Polyhedron(AbstractVectorSet):
 
     def _rows(self) -> tuple[Array, Array, Array]:
         """All constraints as low ≤ C u ≤ high."""
-        blocks = [(self.A, jnp.full_like(self.b, -jnp.inf), self.b)]
-        blocks.append((self.A_eq, self.b_eq, self.b_eq))
+        blocks = [(dense(self.A), jnp.full_like(self.b, -jnp.inf), self.b)]
+        blocks.append((dense(self.A_eq), self.b_eq, self.b_eq))
         if self.lower is not None and self.upper is not None:
             zero = jnp.zeros(self.A.shape[1], self.A.dtype)
             blocks.append((jnp.diag(zero + 1), zero + self.lower, zero + self.upper))
@@ -122,6 +124,26 @@ class Polyhedron(AbstractVectorSet):
             with jax.core.eval_context():
                 if _is_empty(self):
                     raise ValueError(f"{name}: Polyhedron is empty: its constraints conflict")
+
+    def _by_rows(self, v: PyTree, name: str) -> tuple[PyTree, ...]:
+        check_size(self, v, name, self.A.shape[1], "columns")
+        rows = Rows((self.A, self.b), (self.A_eq, self.b_eq))
+        if self.lower is None or self.upper is None:
+            return (rows,)
+        leaves, structure = jax.tree.flatten(v)
+        ends = np.cumsum([leaf.size for leaf in leaves])
+
+        def box(leaf: Array, end: int) -> Box:
+            piece = lambda a: a[end - leaf.size : end].reshape(leaf.shape)
+            return Box(*(piece(a) if a.size > 1 else a.reshape(()) for a in bounds))
+
+        bounds = self.lower, self.upper
+        return jax.tree.unflatten(structure, map(box, leaves, ends)), rows
+
+    def _prepare(self, v: PyTree, name: str, split: bool) -> AbstractSet:
+        if split and self.A.shape[1] > EXACT_UP_TO:
+            return Intersection(*self._by_rows(v, name))._prepare(v, name, split)
+        return super()._prepare(v, name, split)
 
     @property
     def has_oracle(self) -> bool:

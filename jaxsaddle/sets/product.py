@@ -87,11 +87,11 @@ class _Point(Free):
         return g
 
 
-def as_set(X: PyTree, like: PyTree, name: str = "X") -> AbstractSet:
+def as_set(X: PyTree, like: PyTree, name: str = "X", *, split: bool = False) -> AbstractSet:
     """Return one set over the whole pytree `like`; a `Free` if nothing is constrained.
 
     `X` is `None`, a set, or a pytree prefix of `like` whose leaves are sets or `None`. Errors
-    call it `name`.
+    call it `name`. The set has an exact projection, unless `split` allows parts that have none.
     """
     structure: Any
     entries, structure = jax.tree.flatten_with_path(
@@ -101,17 +101,22 @@ def as_set(X: PyTree, like: PyTree, name: str = "X") -> AbstractSet:
         pieces = structure.flatten_up_to(like)
     except (ValueError, TypeError) as error:
         for path, entry in entries:
-            _check_type(entry, name + jax.tree_util.keystr(path))
+            check_type(entry, name + jax.tree_util.keystr(path))
         raise ValueError(
             f"{name} must be one set or a pytree prefix of its variable, but it has the structure "
             f"{structure} and the variable has {jax.tree.structure(like)}"
         ) from error
     parts = tuple(
-        _part(entry, piece, name + jax.tree_util.keystr(path))
+        _part(entry, piece, name + jax.tree_util.keystr(path), split)
         for (path, entry), piece in zip(entries, pieces, strict=True)
     )
     if len(entries) == 1 and entries[0][0] == ():
         return parts[0]
+    return product(parts, structure, like)
+
+
+def product(parts: tuple[AbstractSet, ...], structure: Any, like: PyTree) -> AbstractSet:
+    """The product of sets that are ready for the subtrees of `like`; a `Free` if all are."""
     if all(isinstance(part, Free) for part in parts):
         return Free() if _size(like) else _Point()
     return Product(parts, structure)
@@ -121,21 +126,17 @@ def _size(tree: PyTree) -> int:
     return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _part(entry: Any, like: PyTree, name: str) -> AbstractSet:
+def _part(entry: Any, like: PyTree, name: str, split: bool) -> AbstractSet:
     if jax.tree.leaves(like):  # a module's functions and flags may stand where `like` has None
-        _check_type(entry, name)
+        check_type(entry, name)
     if _size(like) == 0:
         return _Point()
     if entry is None:
         return Free()
-    entry.check(like, name)
-    # Parameters wider than the point would bring float64 into a float32 program.
-    dtype = jnp.result_type(float, *jax.tree.leaves(like))
-    too_wide = lambda a: eqx.is_inexact_array(a) and a.dtype.itemsize > dtype.itemsize
-    return jax.tree.map(lambda a: a.astype(dtype) if too_wide(a) else a, entry).bind(like)
+    return entry._prepare(like, name, split)
 
 
-def _check_type(entry: Any, name: str) -> None:
+def check_type(entry: Any, name: str) -> None:
     if entry is None or isinstance(entry, AbstractSet):
         return
     if isinstance(entry, type) and issubclass(entry, AbstractSet):

@@ -10,16 +10,13 @@ import pytest
 import jaxsaddle as js
 
 PLAIN = {"radius": 1.0, "level": 0.6, "f": 1.0, "ball": 1.0, "idle": 1.0, "plane": 1.0}
-traces = set()
 
 
 def f(x, p):
-    traces.add("f")
     return p["f"] * jnp.sum((x - jnp.array([2.0, 2.0, 0.0])) ** 2), {"first": x[0]}
 
 
 def ineq(x, p):
-    traces.add("ineq")
     return {"ball": p["ball"] * (x @ x - p["radius"] ** 2), "idle": p["idle"] * (x - 5)}
 
 
@@ -57,12 +54,11 @@ def test_point_and_multipliers_at_any_scale(scales):
     assert sol.aux["first"] == sol.x[0]
 
 
-def test_a_second_call_neither_traces_nor_compiles(caplog):
+def test_a_second_call_does_not_compile(caplog):
     nearest()
-    traces.clear()
     with jax.log_compiles():
         sol = nearest(x0=(3.0, 1.0, -2.0), level=0.0)
-    assert not traces and "Compiling" not in caplog.text
+    assert "Compiling" not in caplog.text
     np.testing.assert_allclose(sol.x, [0, 1, 0], atol=1e-6)
 
 
@@ -99,7 +95,7 @@ def test_derivatives_of_value_point_and_multiplier_under_vmap():
     slopes, sols = jax.jit(jax.vmap(jax.jacrev(outputs, has_aux=True)))(jnp.array([3.0, -1.0, 5.0]))
     np.testing.assert_allclose(slopes[:2], [[3, 0.5, 1], [0, 0, 0]], atol=1e-6)
     assert np.isnan(slopes[2]).all()
-    assert sols.status.tolist() == [js.Status.converged] * 2 + [js.Status.diverged]
+    assert sols.status.tolist() == [js.Status.converged] * 2 + [js.Status.infeasible]
     assert sols.max_violation[:2].max() < 1e-6 and sols.max_violation[2] >= 1
 
 

@@ -1,10 +1,35 @@
 """Turning a problem into an easier one, and its solution back."""
 
+from jaxtyping import ArrayLike, PyTree
+
+from ..._util import tree
+from ...core.loop import Task
+from ...core.options import make_task
 from ...core.problem import Point
+from ...core.solver import AbstractSolver
 from ..problem import Lagrangian
 from . import kinks as _kinks
+from .feasibility import with_search
+from .split import Split
 
 
-def lift(problem: Lagrangian, start: Point, kinks: str) -> tuple[Lagrangian, Point]:
+def lift(
+    problem: Lagrangian, start: Point, kinks: str, multipliers: PyTree = None
+) -> tuple[Lagrangian, Point]:
     """Apply every rewriting that the problem needs. Kinks come last: constraints may hold some."""
-    return _kinks.lift(problem, start, kinks)
+    return _kinks.lift(*Split.lift(problem, start, multipliers), kinks)
+
+
+def make_lifted_task(
+    problem: Lagrangian,
+    start: Point,
+    kinks: str,
+    solver: AbstractSolver,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike,
+    multipliers: PyTree = None,
+) -> tuple[Task, Point]:
+    """The task of solving the rewritten problem, and its start."""
+    problem, start = lift(problem, start, kinks, multipliers)
+    solver = with_search(problem, solver)
+    return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

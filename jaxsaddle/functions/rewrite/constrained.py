@@ -1,25 +1,16 @@
-"""The Lagrangian of an objective and its constraints, and the solution in their terms."""
+"""The solutions of problems with constraints."""
 
-import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._util import tree
-from ..._util.tree import constant
+from ...core.problem import Point
 from ...core.solution import Solution
-from ...linalg.probes import noise
-from ...sets import AbstractSet
-from ..function import AbstractFunction
-from ..problem import Lagrangian
-from ..tracing import Traced
-
-# The functions are compared by their change over this many moves, each of this part of one plus
-# the size of a coordinate.
-PROBES, REACH = 4, 0.1
+from ...core.status import Status
 
 
 class Constraints(NamedTuple):
@@ -30,8 +21,46 @@ class Constraints(NamedTuple):
 
 
 def excess(values: Constraints) -> Constraints:
-    """By how much, and to which side, the constraints are missed."""
-    return Constraints(tree.map(lambda g: jnp.maximum(g, 0), values.ineq), values.eq)
+    """By how much the constraints are missed."""
+    return Constraints(tree.map(lambda g: jnp.maximum(g, 0), values.ineq), tree.absolute(values.eq))
+
+
+class ByConstraint(NamedTuple):
+    """A number for each entry of each constraint that a solve met by multipliers.
+
+    Attributes:
+        x, y: those of the `sets.Constraints` in X, and in Y, with the fields `ineq` and `eq`. If
+            a player has several, each field is a tuple of them in the order written.
+        parts: those of the other parts of X and of Y that were not projected on.
+    """
+
+    x: Constraints
+    y: Constraints
+    parts: Point
+
+    @property
+    def ineq(self) -> PyTree:
+        """`x.ineq` or `y.ineq`, if only one player has inequalities."""
+        return _only(self.x.ineq, self.y.ineq, "ineq")
+
+    @property
+    def eq(self) -> PyTree:
+        """`x.eq` or `y.eq`, if only one player has equations."""
+        return _only(self.x.eq, self.y.eq, "eq")
+
+
+def _only(x: PyTree, y: PyTree, name: str) -> PyTree:
+    if jax.tree.leaves(x) and jax.tree.leaves(y):
+        raise AttributeError(f"Both players have `{name}`: read `.x.{name}` or `.y.{name}`")
+    return y if jax.tree.leaves(y) else x
+
+
+def _largest(solution: Solution, violations: PyTree) -> Array:
+    batch = jnp.shape(solution.code)
+    largest = jnp.zeros_like(solution.residual)
+    for v in jax.tree.leaves(violations):
+        largest = jnp.maximum(largest, jnp.max(v, range(len(batch), v.ndim), initial=0))
+    return largest
 
 
 class ConstrainedSolution(Solution):
@@ -54,75 +83,35 @@ class ConstrainedSolution(Solution):
     @property
     def max_violation(self) -> Array:
         """The largest of the violations; for a batch, that of each member."""
-        batch = jnp.shape(self.code)
-        largest = jnp.zeros_like(self.residual)
-        for v in jax.tree.leaves(self.violations):
-            largest = jnp.maximum(largest, jnp.max(v, range(len(batch), v.ndim), initial=0))
-        return largest
+        return _largest(self, self.violations)
 
 
-class Weighted(AbstractFunction):
-    """f(x) + ⟨units·y, constraints(x)⟩. In these units the multipliers are of order one."""
+class SplitSolution(Solution):
+    """The `Solution` of a problem in which X or Y has an intersection or `sets.Constraints`.
 
-    parts: Traced  # gives f and, as its aux, the constraints and the user's aux
-    units: Constraints
+    Attributes:
+        multipliers: λ ≥ 0 and μ. X's constraints add λ·ineq + μ·eq to L, and Y's subtract it.
+        violations: max(ineq, 0) and |eq|; for another set, how far each entry is from a point
+            that lies in it.
+        ray: with the status `infeasible`, weights for which the weighted sum of a player's
+            constraints stays positive; otherwise zeros.
+        empty: whether X, and whether Y, was found to hold no point.
+    """
 
-    def __call__(self, x: PyTree, y: Constraints) -> Array:
-        objective, (constraints, _) = self.parts.with_aux(x, None)
-        return objective + tree.dot(tree.mul(self.units, y), constraints)
+    multipliers: ByConstraint
+    violations: ByConstraint
+    ray: ByConstraint
+    empty: Point
 
-    def restore(self, solution: Solution) -> Solution:
-        return solution
+    @property
+    def max_violation(self) -> Array:
+        """The largest of the violations; for a batch, that of each member."""
+        return _largest(self, self.violations)
 
-
-@eqx.filter_jit
-def weigh(parts: Traced, X: AbstractSet, x: PyTree) -> Weighted:
-    """The unit of a multiplier is the change of f near `x` over the change of its constraint."""
-    fixed, X, x = constant((parts, X, x))
-    x = X.confine(x)
-
-    def evaluate(index: Array) -> tuple[Array, Constraints]:
-        way = tree.map(lambda v, n: (index > 0) * REACH * (1 + jnp.abs(v)) * n, x, noise(x, index))
-        objective, (constraints, _) = fixed.with_aux(X.confine(tree.add(x, way)), None)
-        return objective, constraints
-
-    def change(values: Array) -> Array:
-        """A change that rounding hides is taken to be as large as the rounding."""
-        seen = tree.zero_nonfinite(jnp.abs(values[1:] - values[0])).mean(0)
-        rounding = jnp.finfo(values.dtype).eps * tree.zero_nonfinite(jnp.abs(values[0]))
-        return jnp.where(seen > 0, seen, jnp.where(rounding > 0, rounding, 1))
-
-    objective, constraints = tree.map(change, jax.lax.map(evaluate, jnp.arange(PROBES + 1)))
-    return Weighted(parts, tree.map(lambda c: objective / c, constraints))
-
-
-class Constrained(Lagrangian):
-    """The problem of `minimize`."""
-
-    function: Weighted  # type: ignore[assignment]
-
-    def present(self, solution: Solution, memory: PyTree) -> ConstrainedSolution:
-        x, units = solution.x, self.function.units
-        objective, (constraints, aux) = self.function.parts.with_aux(x, None)
-        multipliers = tree.mul(units, solution.y)
-        # L equals f at the answer, and its derivative needs no linear solve.
-        slope = tree.zero_nonfinite(solution.value - jax.lax.stop_gradient(solution.value))
-        value = jax.lax.stop_gradient(objective + self.X.value(x)) + slope
-
-        history = solution.history
-        if history is not None and history.path is not None:
-            path = history.path[0], tree.mul(units, history.path[1])
-            history = dataclasses.replace(history, path=path)
-        return ConstrainedSolution(
-            x=eqx.combine(x, self.fixed[0]),
-            y=multipliers,
-            value=value,
-            code=solution.code,
-            residual=solution.residual,
-            steps=solution.steps,
-            evaluations=solution.evaluations,
-            aux=aux,
-            history=history,
-            violations=tree.absolute(excess(constraints)),
-            ray=tree.full_like(multipliers, 0),
-        )
+    @property
+    def message(self) -> str:
+        empty = [np.asarray(flags) for flags in self.empty]
+        names = [name for name, flags in zip("XY", empty, strict=True) if flags.any()]
+        whose = " and ".join(names) + (" are empty" if len(names) > 1 else " is empty")
+        plain = Status.infeasible.message
+        return super().message.replace(plain, f"{whose}: no point lies in all of the parts.")

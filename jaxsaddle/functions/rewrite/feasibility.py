@@ -1,6 +1,12 @@
-"""Finding out whether `minimize` failed because its constraints cannot all be met."""
+"""Finding out whether a solve failed because a player's constraints cannot all be met.
+
+The same compiled steps go on with other `Weights`: L is dropped and the constraints become
+penalties, so the answer is a point of least violation, and its multipliers are a Farkas ray.
+"""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,76 +14,181 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._util import tree
-from ...adjoint.dispatch import run_task
-from ...core.options import make_task
-from ...core.problem import Point
-from ...core.solution import Solution
+from ..._util.tree import constant
+from ...core.problem import AbstractProblem, Point
+from ...core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
 from ...core.status import Status
-from ...method.adaptive import Adaptive
-from ...sets import as_set
-from ...sets.base import divide
-from ..function import AbstractFunction
-from ..problem import Lagrangian
-from .constrained import Constrained, Constraints, Weighted, excess
+from ...method.perturbations import GapMaximization
+from ...sets import AbstractSet, Product
+from ...sets.base import vanishing
+from .farkas import proves_empty
+from .split import Split, Weights
 
-TOL_IN_ULPS, MAX_STEPS = 64, 5000
-
-
-class Shortfall(AbstractFunction):
-    """Half the squared violation, with each constraint in its own unit."""
-
-    weighted: Weighted
-
-    def constraints(self, x: PyTree) -> Constraints:
-        return self.weighted.parts.with_aux(x, None)[1][0]
-
-    def ray(self, x: PyTree) -> Constraints:
-        """The weights of the constraints in the gradient."""
-        units = tree.scale(1 / tree.largest(self.weighted.units), self.weighted.units)
-        return tree.mul(units, tree.mul(units, excess(self.constraints(x))))
-
-    def __call__(self, x: PyTree, y: None) -> Array:
-        return tree.dot(self.ray(x), excess(self.constraints(x))) / 2
-
-    def restore(self, solution: Solution) -> Solution:
-        return solution
+SOLVING, FAILED, SEARCHING = range(3)
+# The search may take this many steps, or as many as the solve took.
+STEPS = 5000
+TOL_IN_ULPS = 64
 
 
-def diagnose(problem: Constrained, x0: PyTree, solution: Solution) -> Solution:
-    """After `diverged` or `stalled`, minimise the violation, and say so if it cannot vanish."""
-    if solution.status not in (Status.diverged, Status.stalled) or not problem.sizes.y:
-        return solution
-    shortfall, dtype = Shortfall(problem.function), tree.dtype(x0)
-    search = Lagrangian(
-        function=shortfall,
-        X=problem.X,
-        Y=as_set(None, None),
-        fixed=(None, None),
-        sizes=Point(problem.sizes.x, 0),
-    )
-    task = make_task(search, Adaptive(), TOL_IN_ULPS * jnp.finfo(dtype).eps, MAX_STEPS, dtype)
-    found = run_task(task, Point(x0, None))
-    proved, nearest = _certify(problem, found.x, solution)
-    return nearest if proved and found.status in (Status.converged, Status.stalled) else solution
+class Search(NamedTuple):
+    """What `FeasibilitySearch` keeps in the place of its solver's epoch."""
+
+    epoch: PyTree
+    start: Point
+    phase: Array
+    began: Array  # the step at which the search did
+    failure: Array  # the status of the solve
+    error: Array  # its least error
 
 
-@eqx.filter_jit
-def _certify(problem: Constrained, x: PyTree, failed: Solution) -> tuple[Array, Solution]:
-    """Whether the convex φ = ⟨ray, constraints⟩ is positive on X within a huge radius of x.
+class FeasibilitySearch(AbstractSolver):
+    """A solver that looks for a proof of `infeasible` before it ends `diverged` or `stalled`."""
 
-    With g = ∇φ(x) and u = Π(x − s·g), any v in X has φ(v) ≥ φ(x) + ⟨g, u − x⟩ − ‖u − x‖‖v − u‖/s.
-    """
-    shortfall = Shortfall(problem.function)
-    ray = shortfall.ray(x)
-    ray = tree.scale(1 / tree.largest(ray), ray)
-    value, slope = jax.value_and_grad(lambda v: tree.dot(ray, shortfall.constraints(v)))(x)
-    eps = jnp.finfo(value.dtype).eps
-    radius = (1 + jnp.sqrt(tree.dot(x, x))) * eps ** (-1 / 3)
-    moved = tree.sub(problem.X.confine(tree.add_scaled(x, -divide(radius**2, value), slope)), x)
-    least = value + tree.dot(slope, moved) - jnp.sqrt(tree.dot(moved, moved)) * value / radius
-    clear = value > eps**0.5 * tree.dot(tree.absolute(slope), tree.absolute(x))
+    solver: AbstractSolver
+    players: tuple[str, ...] = eqx.field(static=True)  # those of "x" and "y" that have links
 
-    code, zeros = jnp.int32(Status.infeasible), tree.full_like(ray, 0)
-    nearest = problem.present(dataclasses.replace(failed, x=x, y=zeros, history=None), None)
-    nearest = dataclasses.replace(nearest, code=code, ray=ray, history=failed.history)
-    return clear & (least > 0.01 * value), nearest
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self.solver.monotone
+
+    def check(self, problem: AbstractProblem) -> None:
+        if isinstance(getattr(self.solver, "perturbation", None), GapMaximization):
+            name = self.players[0].upper()
+            raise ValueError(
+                f"GapMaximization needs an exact projection and oracle, but {name} "
+                "has constraints or parts that only multipliers can meet. Use another perturbation."
+            )
+        self.solver.check(problem)
+
+    def block(self, problem: AbstractProblem) -> int:
+        return self.solver.block(problem)
+
+    def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
+        return self.solver.fuse(problem, steps)
+
+    def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
+        return None if self.solver.refiner(problem) is None else _Refiner(self.solver, problem)
+
+    def init(self, problem: AbstractProblem, start: Point) -> SolverState:
+        state, zero = self.solver.init(problem, start), jnp.int32(0)
+        error = jnp.full((), jnp.inf, tree.dtype(start))
+        return state._replace(epoch=Search(state.epoch, start, zero, zero, zero, error))
+
+    def step(self, problem: AbstractProblem, state: SolverState) -> tuple[PyTree, Move]:
+        return self.solver.step(_posed(problem, state.epoch), _inner(state))
+
+    def review(
+        self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
+    ) -> tuple[SolverState, Report]:
+        # The search begins one review after the failure, since a solver begins with a review.
+        search, begins = state.epoch, state.epoch.phase == FAILED
+        inner = tree.where(begins, self.solver.init(problem, search.start), _inner(state))
+        search = search._replace(
+            phase=search.phase + begins, began=jnp.where(begins, steps, search.began)
+        )
+        searching, taken = search.phase == SEARCHING, steps - search.began
+        inner, report = self.solver.review(_posed(problem, search), inner, taken, _tol(search, tol))
+
+        status, running = report.status, jnp.int32(Status.running)
+        fails = ~searching & ((status == Status.diverged.value) | (status == Status.stalled.value))
+        ends = searching & ((status != running) | (taken >= jnp.maximum(STEPS, search.began)))
+        prove = lambda: self._prove(*constant((problem, report.point)))
+        proved = jax.lax.cond(ends, prove, lambda: jnp.array(False))
+        verdict = jnp.where(proved, jnp.int32(Status.infeasible), search.failure)
+        search = search._replace(
+            epoch=inner.epoch,
+            phase=search.phase + fails,
+            failure=jnp.where(fails, status, search.failure),
+            error=jnp.where(searching, search.error, jnp.fmin(search.error, report.error)),
+        )
+        # An error of NaN leaves the solve's best point as the answer.
+        error = jnp.where(searching, jnp.where(proved, search.error, jnp.nan), report.error)
+        status = jnp.where(ends, verdict, jnp.where(searching | fails, running, status))
+        return inner._replace(epoch=search), report._replace(error=error, status=status)
+
+    def _prove(self, problem: Any, point: Point) -> Array:
+        proofs = []
+        for name in self.players:
+            alone = _weighted(problem, lambda _, name=name: Weights(0, name == "x", name == "y", 0))
+            proofs.append(proves_empty(alone.function, Point(alone.X, alone.Y), point, name))
+        return jnp.any(jnp.stack(proofs))
+
+
+class _Refiner(AbstractRefiner):
+    def __init__(self, solver: AbstractSolver, problem: AbstractProblem):
+        self.solver, self.problem = solver, problem
+
+    def _call(self, method: str, state: SolverState, steps: Array, tol: Array) -> Any:
+        search = state.epoch
+        refiner = self.solver.refiner(_posed(self.problem, search))
+        return getattr(refiner, method)(_inner(state), steps - search.began, _tol(search, tol))
+
+    def is_due(self, state: SolverState, steps: Array, tol: Array) -> Array:
+        return self._call("is_due", state, steps, tol) & (state.epoch.phase != FAILED)
+
+    def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
+        inner, used = self._call("refine", state, steps, tol)
+        return inner._replace(epoch=state.epoch._replace(epoch=inner.epoch)), used
+
+
+def with_search(problem: AbstractProblem, solver: AbstractSolver) -> AbstractSolver:
+    """`solver`, inside a `FeasibilitySearch` if the problem has multipliers for its sets."""
+    is_split = lambda node: isinstance(node, Split)
+    split = next(filter(is_split, jax.tree.leaves(problem, is_leaf=is_split)), None)
+    if split is None or not any(split.links) or not isinstance(solver, AbstractSolver):
+        return solver
+    players = tuple(name for name, links in zip("xy", split.links, strict=True) if links)
+    return FeasibilitySearch(solver, players)
+
+
+def _inner(state: SolverState) -> SolverState:
+    return state._replace(epoch=state.epoch.epoch)
+
+
+def _tol(search: Search, tol: Array) -> Array:
+    return jnp.where(search.phase == SEARCHING, TOL_IN_ULPS * jnp.finfo(tol.dtype).eps, tol)
+
+
+def _weighted(problem: Any, change: Callable[[Weights], Weights]) -> Any:
+    def replace(node: Any) -> Any:
+        if not isinstance(node, Weights):
+            return node
+        return tree.map(lambda old, new: jnp.asarray(new, old.dtype), node, change(node))
+
+    return jax.tree.map(replace, problem, is_leaf=lambda node: isinstance(node, Weights))
+
+
+def _posed(problem: Any, search: Search) -> Any:
+    """The problem itself while it is being solved, and afterwards that of least violation."""
+    searching = search.phase == SEARCHING
+    problem = _weighted(problem, lambda w: w._replace(objective=~searching, elastic=searching))
+    factor = jnp.where(searching, vanishing(search.start), 1).astype(search.error.dtype)
+
+    def faded(space: AbstractSet) -> AbstractSet:
+        if isinstance(space, Product):
+            return Product(tuple(map(faded, space.parts)), space.structure)
+        return _Faded(space, factor) if space.has_term else space
+
+    return dataclasses.replace(problem, X=faded(problem.X), Y=faded(problem.Y))
+
+
+class _Faded(AbstractSet):
+    """A term times a positive factor."""
+
+    term: AbstractSet
+    factor: Array
+
+    def project(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.term.project(v, tree.scale(self.factor, step))
+
+    def admit(self, step: PyTree) -> PyTree:
+        return self.term.admit(step)
+
+    def confine(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.term.confine(v, step)
+
+    def value(self, v: PyTree) -> Array | float:
+        return self.factor * self.term.value(v)
+
+    def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.term.tangent(v, d, tree.scale(self.factor, step))

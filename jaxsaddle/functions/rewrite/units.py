@@ -1,0 +1,97 @@
+"""The unit of each multiplier: the change of L over the change of its constraint.
+
+Both changes are taken over random moves. For them to be independent of the variables' units, each
+coordinate needs a length of its own. That is its size at the start, or how far it must move to do
+its share in mending a violated constraint, or to match the other variables of a constraint.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..._util import tree
+from ...core.problem import Point
+from ...linalg.probes import noise
+from .constrained import Constraints, excess
+
+# A length spreads by one constraint in each round, and grows by this factor at most.
+ROUNDS, GROWTH = 5, 100
+PROBES = 4
+# The part of its length by which a coordinate moves. Lengths that come from slack alone may be
+# far too long, so there the moves are short enough to see nothing but the slope.
+REACH, SHORT_REACH = 0.05, 1e-4
+
+
+def _is_pair(node: object) -> bool:
+    return isinstance(node, Constraints)
+
+
+def find_units(
+    objective: Callable[[Point], Array],
+    constraints: Callable[[Point], PyTree],
+    sets: Point,
+    start: Point,
+) -> tuple[Float[Array, ""], PyTree]:
+    """The usual change of the objective, and that over the usual change of each constraint."""
+    eps, root = jnp.finfo(tree.dtype(start)).eps, tree.size(start) ** 0.5
+
+    def confine(z: Point) -> Point:
+        return Point(sets.x.confine(z.x), sets.y.confine(z.y))
+
+    start = confine(start)
+    # What an earlier solve left of a zero says nothing about lengths.
+    clean = tree.map(lambda v: jnp.where(abs(v) > eps**0.4 * tree.largest(v), v, 0), start)
+    level, values, sizes = objective(start), constraints(start), tree.absolute(clean)
+    at_clean = tree.zero_nonfinite(constraints(clean))
+    missed, slack = jax.tree.map(excess, at_clean, is_leaf=_is_pair), tree.absolute(at_clean)
+    blank = tree.largest((sizes, missed)) == 0
+    anchors = tree.where(blank, slack, missed)
+
+    def measure(lengths: Point, reach: Array, rows: PyTree) -> tuple[Array, PyTree, Point]:
+        """The changes over whole `lengths`, and the slopes of the constraints divided by `rows`."""
+
+        def probe(index: Array, sums: tuple) -> tuple:
+            way = tree.mul(tree.scale(reach, lengths), noise(start, index))
+            there = confine(tree.add(start, way))
+            moved, pull_back = jax.vjp(constraints, there)
+            (slopes,) = pull_back(tree.map(_over, noise(rows, PROBES + index), rows))
+            changes = tree.scale(1 / reach, tree.sub((objective(there), moved), (level, values)))
+            seen = tree.zero_nonfinite(tree.absolute((*changes, slopes)))
+            return tree.add_scaled(sums, 1 / PROBES, seen)
+
+        return jax.lax.fori_loop(0, PROBES, probe, tree.full_like((level, values, start), 0))
+
+    def grow(length: Array, slope: Array) -> Array:
+        wanted = _over(1 / root, slope)
+        return jnp.where(length > 0, jnp.clip(wanted, length, GROWTH * length), wanted)
+
+    def one_round(number: Array, state: tuple) -> tuple:
+        """The last round takes one plus the size as the length, for what no other reached."""
+        lengths, rows, found = state
+        last = number == ROUNDS
+        reach = jnp.where(blank & ~last, SHORT_REACH, REACH).astype(level.dtype)
+        used = tree.where(last, tree.map(lambda v: 1 + v, sizes), lengths)
+        change, changes, slopes = measure(used, reach, rows)
+        rows = tree.add(tree.where(last, slack, anchors), changes)
+        lengths = tree.map(grow, lengths, slopes)
+        change = jnp.where(last & (change == 0), _or_one(eps * abs(level)), change)
+        units = (
+            change,
+            tree.map(lambda row: _over(change, jnp.where(last, _or_one(row), row)), rows),
+        )
+        found = tree.map(lambda old, new: jnp.where(last & (old > 0), old, new), found, units)
+        return lengths, rows, tree.zero_nonfinite(found)
+
+    first = sizes, anchors, tree.full_like((level, values), 0)
+    return tree.map(_or_one, jax.lax.fori_loop(0, ROUNDS + 1, one_round, first)[2])
+
+
+def _over(a: Array | float, b: Array) -> Array:
+    """a / b, or zero where nothing is known of b."""
+    return tree.zero_nonfinite(a / b)
+
+
+def _or_one(a: Array) -> Array:
+    return jnp.where(jnp.isfinite(a) & (a > 0), a, 1)
