@@ -135,6 +135,7 @@ class Split(AbstractRewriting):
         multipliers, zeros = tree.mul(self.units, prices), tree.full_like(prices, 0)
         ray = Point(*map(tree.where, blamed, map(_normalised, constant(multipliers)), zeros))
         empty = Point(empty.x | blamed.x, empty.y | blamed.y)
+        multipliers = _in_place_of(multipliers, tree.where(empty.x | empty.y, zeros, multipliers))
 
         # At the answer the new L equals the old, and its derivative needs no linear solve.
         terms = self.sets.x.value(z.x) - self.sets.y.value(z.y)
@@ -151,7 +152,7 @@ class Split(AbstractRewriting):
             )
         return SplitSolution(
             **vars(self.function.restore(own)),
-            multipliers=self._group(tree.scale(~(empty.x | empty.y), multipliers)),
+            multipliers=self._group(multipliers),
             violations=self._group(Point(*(tuple(map(excess, v)) for v in values))),
             ray=self._group(ray),
             empty=empty,

@@ -19,9 +19,11 @@ from .constrained import Constraints, excess
 # A length spreads by one constraint in each round, and grows by this factor at most.
 ROUNDS, GROWTH = 5, 100
 PROBES = 4
+# A change of the objective by fewer roundings than this counts as none.
+ULPS = 100
 # The part of its length by which a coordinate moves. Lengths that come from slack alone may be
 # far too long, so there the moves are short enough to see nothing but the slope.
-REACH, SHORT_REACH = 0.05, 1e-4
+REACH, SHORT_REACH = 0.1, 1e-4
 
 
 def _is_pair(node: object) -> bool:
@@ -30,12 +32,12 @@ def _is_pair(node: object) -> bool:
 
 def find_units(
     objective: Callable[[Point], Array],
-    constraints: Callable[[Point], PyTree],
+    constraints: Callable[[Point], Point],
     sets: Point,
     start: Point,
 ) -> tuple[Float[Array, ""], PyTree]:
     """The usual change of the objective, and that over the usual change of each constraint."""
-    eps, root = jnp.finfo(tree.dtype(start)).eps, tree.size(start) ** 0.5
+    eps = jnp.finfo(tree.dtype(start)).eps
 
     def confine(z: Point) -> Point:
         return Point(sets.x.confine(z.x), sets.y.confine(z.y))
@@ -63,10 +65,6 @@ def find_units(
 
         return jax.lax.fori_loop(0, PROBES, probe, tree.full_like((level, values, start), 0))
 
-    def grow(length: Array, slope: Array) -> Array:
-        wanted = _over(1 / root, slope)
-        return jnp.where(length > 0, jnp.clip(wanted, length, GROWTH * length), wanted)
-
     def one_round(number: Array, state: tuple) -> tuple:
         """The last round takes one plus the size as the length, for what no other reached."""
         lengths, rows, found = state
@@ -75,7 +73,8 @@ def find_units(
         used = tree.where(last, tree.map(lambda v: 1 + v, sizes), lengths)
         change, changes, slopes = measure(used, reach, rows)
         rows = tree.add(tree.where(last, slack, anchors), changes)
-        lengths = tree.map(grow, lengths, slopes)
+        lengths = _grow(lengths, slopes, number == 0)
+        change = jnp.where(last | (reach * change > ULPS * eps * abs(level)), change, 0)
         change = jnp.where(last & (change == 0), _or_one(eps * abs(level)), change)
         units = (
             change,
@@ -84,8 +83,24 @@ def find_units(
         found = tree.map(lambda old, new: jnp.where(last & (old > 0), old, new), found, units)
         return lengths, rows, tree.zero_nonfinite(found)
 
-    first = sizes, anchors, tree.full_like((level, values), 0)
+    # How L answers one player depends on where the other is, so a free opponent has to move too.
+    lengths = (
+        v if tree.size(c) else tree.map(_or_one, v) for v, c in zip(sizes, values, strict=True)
+    )
+    first = Point(*lengths), anchors, tree.full_like((level, values), 0)
     return tree.map(_or_one, jax.lax.fori_loop(0, ROUNDS + 1, one_round, first)[2])
+
+
+def _grow(lengths: Point, slopes: Point, first: Array) -> Point:
+    """A share of its constraints' change for a known length, and all of it for a new one."""
+    count = tree.total(tree.map(lambda slope: (slope > 0).astype(slope.dtype), slopes))
+
+    def leaf(length: Array, slope: Array) -> Array:
+        share = _over(1, slope * count**0.5)
+        grown = jnp.clip(share, length, GROWTH * length)
+        return jnp.where(length > 0, grown, jnp.where(first, share, _over(1, slope)))
+
+    return tree.map(leaf, lengths, slopes)
 
 
 def _over(a: Array | float, b: Array) -> Array:
