@@ -2,18 +2,22 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jaxtyping import Array, PyTree
 
 from ..core.solution import Solution
 from ..functions.solve import solve
-from ..linalg.sparse.matrix import entries
-from ..programs.program import AbstractProgram
+from ..linalg.sparse.matrix import SparseMatrix, entries
+from ..programs.program import AbstractProgram, QuadraticProgram
 
 _OUTPUTS = ("x", "y", "value")
 _NUMBERS = ("Q", "c", "A", "row_lower", "row_upper", "lower", "upper", "offset")
@@ -100,6 +104,18 @@ class SaddleLayer(eqx.Module):
         return self.settings.pick(self.solve(*args))
 
 
+def _smoothed(program: AbstractProgram, smoothing: float) -> QuadraticProgram:
+    """The program with εI added to Q, or taken from it if it maximises."""
+    ridge = scipy.sparse.eye_array(program.c.size, dtype=program.c.dtype, format="csr")
+    Q = ridge * (-smoothing if program.maximize else smoothing)
+    if program.Q is not None:
+        Q = Q + (
+            program.Q.to_scipy() if isinstance(program.Q, SparseMatrix) else np.asarray(program.Q)
+        )
+    kept = *_NUMBERS[1:], "maximize", "row_names", "column_names", "name"
+    return QuadraticProgram(Q, **{name: getattr(program, name) for name in kept})
+
+
 class ProgramLayer(eqx.Module):
     """The layer that puts its inputs into a linear or quadratic program and solves it.
 
@@ -107,6 +123,9 @@ class ProgramLayer(eqx.Module):
         program: gives the numbers that are neither inputs nor learned, and the first weights.
         inputs: the numbers that a call gives, in order, by their names in the constructor.
         learn: the numbers that are the layer's weights. Of a sparse matrix these are its values.
+        smoothing: ε in a term ε/2·‖x‖² that the objective pays, `value` too. The answer of an LP
+            jumps between vertices, so its derivative by `c` is zero. With ε > 0 it is the feasible
+            point nearest to −c/ε, which moves with `c`.
         output: the field of the solution to return, "x", "y" or "value", or a tuple of them.
         **options: passed to `program.solve`, such as `tol`, `max_steps` and `adjoint`.
 
@@ -126,6 +145,7 @@ class ProgramLayer(eqx.Module):
         inputs: str | Sequence[str] = "c",
         *,
         learn: str | Sequence[str] = (),
+        smoothing: float = 0.0,
         output: str | Sequence[str] = "x",
         **options: Any,
     ):
@@ -135,6 +155,11 @@ class ProgramLayer(eqx.Module):
         self.inputs = _names(inputs, "inputs", numbers)
         learned = _names(learn, "learn", [name for name in numbers if name not in self.inputs])
         self.weights = {name: jnp.asarray(entries(getattr(program, name))) for name in learned}
+        if not isinstance(smoothing, Real) or not 0 <= smoothing < math.inf:
+            raise ValueError(f"`smoothing` must be a finite number from zero up, not {smoothing!r}")
+        if smoothing and "Q" in self.inputs + learned:
+            raise ValueError("`smoothing` needs a fixed `Q`; add it to the diagonal that you give")
+        program = _smoothed(program, float(smoothing)) if smoothing else program
         self.settings = _Settings.checked(program, options, output, program.solve)
 
     def solve(self, *values: Any) -> Solution:

@@ -109,6 +109,8 @@ def bounds_cross(lower: np.ndarray, upper: np.ndarray) -> bool:
 def _result(status: int, message: str, steps: int) -> OptimizeResult:
     """A result with no point yet."""
     result = OptimizeResult(x=None, fun=None, slack=None, con=None, crossover_nit=0)
+    # SciPy reports these zeros for a program without integer variables.
+    result.update(mip_node_count=0, mip_dual_bound=0.0, mip_gap=0.0)
     result.update(success=status == 0, status=status, message=message, nit=steps)
     for name in "ineqlin", "eqlin", "lower", "upper":
         result[name] = OptimizeResult(residual=None, marginals=None)

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxsaddle as js
@@ -33,6 +34,25 @@ def test_wrong_arguments_are_named():
         js.ProgramLayer(PROGRAM, tolerance=1e-3)
     with pytest.raises(TypeError, match="inputs"):
         js.ProgramLayer(PROGRAM)()
+
+
+def test_a_smoothed_lp_has_a_derivative_by_its_costs(quick_jit):
+    """On the simplex the answer is the projection of c/ε, which has two entries above zero."""
+    ones = np.ones((1, 3), np.float32)
+    lp = js.LinearProgram(ones[0], ones, 1, 1, maximize=True)
+    layer = js.ProgramLayer(lp, smoothing=0.5, metric="factored")
+    x, by_c = quick_jit(lambda c: (layer(c), jax.jacfwd(layer)(c)))(np.float32([1, 1.1, 0]))
+    assert x.dtype == np.float32
+    np.testing.assert_allclose(x, [0.4, 0.6, 0], atol=1e-4)
+    np.testing.assert_allclose(by_c, [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], atol=1e-3)
+
+
+def test_smoothing_adds_to_a_fixed_q():
+    qp = js.QuadraticProgram(np.ones((2, 2)), [1.0, 2.0])
+    assert js.ProgramLayer(qp, smoothing=2).settings.held.Q.tolist() == [[3, 1], [1, 3]]
+    for wrong in dict(smoothing=-1), dict(smoothing=np.nan), dict(smoothing=1, learn="Q"):
+        with pytest.raises(ValueError, match="smoothing"):
+            js.ProgramLayer(qp, **wrong)
 
 
 def test_payoffs_are_recovered():

@@ -10,15 +10,17 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from tests.backend import worker
 
 import jaxsaddle as js
+from tests.backend import worker
 
 
 def launch(folder, *argument_lists):
     """Run a worker for each list at once, and return their results."""
     env = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
     env |= dict(JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_backend_optimization_level=0")
+    if jax.__version__.startswith("0.10."):  # As in conftest.py.
+        env["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     outs, processes = [folder / f"{i}.json" for i in range(len(argument_lists))], []
     try:
         for out, arguments in zip(outs, argument_lists, strict=True):
@@ -74,6 +76,18 @@ def test_the_matrices_of_a_program_are_never_gathered(four):
     assert worker.program().A.nnz > part_of_Q
     assert four["program"]["held"] == part_of_Q
     assert four["program"]["sent"] <= 4 * 14
+
+
+def test_four_devices_give_the_gradients_of_one(four):
+    wanted = jax.jit(worker.gradients)(worker.program(), *worker.game_data())
+    for found, one in zip(four["gradients"], wanted, strict=True):
+        assert np.abs(one).max() > 1e-3
+        np.testing.assert_allclose(found[: len(one)], one, atol=1e-6)  # Sparse values are padded.
+    assert four["gradient_parts"] == 40 * 24 // 4
+
+
+def test_a_batch_of_programs_is_spread_over_devices(four):
+    np.testing.assert_allclose(four["batch"], [0, 2, 4, 6], atol=1e-6)
 
 
 def test_sharded_products_and_their_derivatives(four):

@@ -49,6 +49,20 @@ def solve_game(x, y, A):
     return js.solve(game, x, y, js.sets.Ball(0.1), js.sets.Simplex(), args=(A,), tol=TOL)
 
 
+def gradients(qp, x, y, A):
+    """By a program's costs and matrix, and by a game's matrix, each through the point."""
+
+    def through_program(c, values):
+        sol = qp.replace(c=c, A=values).solve(1e-10, metric="diagonal")
+        return jnp.sum(sol.x**3) + sol.value
+
+    def through_game(A):
+        sol = js.solve(game, x, y, Y=js.sets.Box(-0.5, 0), args=(A,), tol=1e-10)
+        return jnp.sum(sol.x**3) + sol.value
+
+    return *jax.grad(through_program, (0, 1))(qp.c, qp.A.values), jax.grad(through_game)(A)
+
+
 def summary(solution):
     return dict(
         status=str(solution.status),
@@ -114,6 +128,12 @@ def on_four_devices():
         solution = compiled(*arguments)
         parts = [v.addressable_shards[0].data.size for v in (solution.x, solution.y)]
         results[name] = summary(solution) | largest_arrays(compiled) | dict(parts=parts)
+    found = jax.jit(gradients)(program().shard(square), *split(mesh, game_data()))
+    results["gradients"] = [np.asarray(v).tolist() for v in found]
+    results["gradient_parts"] = found[-1].addressable_shards[0].data.size
+    lp, costs = js.LinearProgram([1, 2], [[1, 1]], 1, 1), np.arange(8.0).reshape(4, 2)
+    values = jax.jit(jax.vmap(lambda c: lp.replace(c=c).solve().value))(split(mesh, costs))
+    results["batch"] = np.asarray(values).tolist()
     A = split(mesh, game_data()[2])
     results["gathered"] = largest_arrays(jax.jit(lambda A: whole(mesh, A)).lower(A).compile())
     return results

@@ -120,3 +120,10 @@ def test_options_and_a_start(solvable):
 def test_bad_input_is_named(change, solvable):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=f"^`?{[*change][0]}`? "):
         js.linprog(**solvable | change)
+
+
+def test_the_result_has_every_field_of_scipy(solvable):
+    ours, theirs = js.linprog(**solvable), reference(**solvable, integrality=0)
+    assert theirs.keys() <= ours.keys()
+    for field in "mip_node_count", "mip_dual_bound", "mip_gap":
+        assert ours[field] == theirs.get(field, 0)
