@@ -15,9 +15,9 @@ from .._util import tree
 LARGE = 5000
 
 
-def member_by_member(function: Callable[[], PyTree]) -> PyTree:
+def member_by_member(function: Callable[[], PyTree], always: bool = False) -> PyTree:
     """Return `function()`, which must read nothing that has a derivative."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if (jax.default_backend() != "cpu" and not always) or jax.device_count() > 1:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
 
@@ -32,7 +32,7 @@ def member_by_member(function: Callable[[], PyTree]) -> PyTree:
             return run([own.get(i, v) for i, v in enumerate(inputs)])
 
         # A matrix that the members share is better applied to all of them at once.
-        alone = tree.size(own) > count * max(LARGE, tree.size(shared))
+        alone = always or tree.size(own) > count * max(LARGE, tree.size(shared))
         outputs = jax.lax.map(member, own) if alone else jax.vmap(member)(own)
         return outputs, [True] * len(outputs)
 

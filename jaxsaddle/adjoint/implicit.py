@@ -75,8 +75,12 @@ class ImplicitAdjoint(AbstractAdjoint):
             return loop.iterate(fixed, loop.begin(fixed, start, history), watch=watch)
 
         state = member_by_member(iterate) if self.batchable and watch is None else iterate()
+        return self.differentiate(task, state)
+
+    def differentiate(self, task: loop.Task, state: loop.State) -> Solution:
+        """The solution that `state` holds, which has no derivatives, with those by `task`."""
         success = state.status == Status.converged.value
-        found = _Found(state.best, success, state.solver.metric, fixed.tol, self)
+        found = _Found(state.best, success, state.solver.metric, constant(task.tol), self)
         point = _point(task.problem, found)
         value = _value(task.problem, point, found)
         return loop.conclude(task, dataclasses.replace(state, best=point), value)

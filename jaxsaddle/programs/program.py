@@ -16,7 +16,7 @@ from ..linalg.sparse.matrix import Matrix
 from ..linalg.sparse.sharded import spread
 from ..method.adaptive import Adaptive
 from ..sets import AbstractSet, Box
-from . import inputs, launch
+from . import inputs, solve
 from .convexity import require_convex
 from .data import Data, sides, to_form
 from .solution import ProgramSolution
@@ -152,7 +152,7 @@ class AbstractProgram(eqx.Module):
             (outside `jit`, `vmap` and `grad`); the solution then holds NumPy arrays.
         """
         options = dict(history=history, progress=progress, adjoint=adjoint, time_limit=time_limit)
-        solution = launch.solve(self._data(), solver, tol, max_steps, x0, y0, metric, options)
+        solution = solve.to_end(self._data(), solver, tol, max_steps, x0, y0, metric, options)
         warn_on_failure(solution, stacklevel=4)  # Equinox wraps a method in one more call.
         return solution
 
@@ -168,7 +168,7 @@ class AbstractProgram(eqx.Module):
         history: bool = False,
     ) -> Run:
         """Set up a solve to be continued with `js.step`, in JAX's current precision."""
-        return launch.begin(self._data(), solver, tol, max_steps, x0, y0, metric, history)
+        return solve.begin(self._data(), solver, tol, max_steps, x0, y0, metric, history)
 
 
 class LinearProgram(AbstractProgram):

@@ -11,7 +11,7 @@ from jaxsaddle.core.loop import TELLING_ERROR
 from jaxsaddle.linalg.factor import band, plan
 from jaxsaddle.linalg.factor.normal import NormalMatrix
 from jaxsaddle.linalg.sparse.pattern import Pattern
-from jaxsaddle.programs.factored import choice, stages
+from jaxsaddle.programs.factored import choice, schedule
 from jaxsaddle.programs.factored.problem import FactoredProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
@@ -126,8 +126,8 @@ def test_a_long_chain_of_differences_is_solved():
 
 def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
     monkeypatch.setattr(choice, "CHEAP", 0)
-    monkeypatch.setattr(stages, "PATIENCE", 24)
-    monkeypatch.setattr(stages, "USUAL_STEPS", 1)
+    monkeypatch.setattr(schedule, "PATIENCE", 24)
+    monkeypatch.setattr(schedule, "USUAL_STEPS", 1)
     qp, x, *_ = built_round_an_answer(0)
     diagonal = qp.solve(1e-10, 24, metric="diagonal")
     warm = dict(x0=diagonal.x, y0=diagonal.y) if diagonal.residual < TELLING_ERROR else {}
@@ -137,7 +137,7 @@ def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
     np.testing.assert_allclose(both.x, x, atol=1e-5)
     assert qp.solve(0, 500).steps == 500
 
-    monkeypatch.setattr(stages, "MOST_STEPS", 10)
+    monkeypatch.setattr(schedule, "MOST_STEPS", 10)
     back = qp.solve(1e-6)
     assert back.success and back.steps > 34
     np.testing.assert_allclose(back.value, x @ qp.Q @ x / 2 + qp.c @ x, atol=1e-4)
@@ -148,9 +148,10 @@ def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
 def test_the_diagonal_metric_goes_on_where_it_paused(monkeypatch, factored_steps, options):
     qp = built_round_an_answer(0, condition=100)[0]
     plan = choice.cheapest(qp._data())
-    schedule = [(None, 24), (None, 24), *[(plan, 10)] * (factored_steps > 0), (None, 10_000)]
-    monkeypatch.setattr(stages, "_schedule", lambda *_: schedule)
-    whole, parts = qp.solve(1e-10, metric="diagonal", **options), qp.solve(1e-10, **options)
+    stages = [(None, 24), (None, 24), *[(plan, 10)] * (factored_steps > 0), (None, 10_000)]
+    whole = qp.solve(1e-10, metric="diagonal", **options)
+    monkeypatch.setattr(schedule, "stages", lambda *_: iter(stages))
+    parts = qp.solve(1e-10, **options)
     assert whole.success and parts.success and whole.steps > 48
     assert parts.steps == whole.steps + factored_steps
     np.testing.assert_allclose(parts.x, whole.x, rtol=1e-12)

@@ -12,7 +12,7 @@ import jaxsaddle as js
 from benchmarks import generated, recheck
 from jaxsaddle._backend import compiler, heap
 from jaxsaddle.io.mps import read_model
-from jaxsaddle.programs import launch
+from jaxsaddle.programs.solve import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 N, inf = 8, np.inf
@@ -203,7 +203,7 @@ def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_
     lp = js.LinearProgram(*model[:6])
     expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower)
     assert solve(lp).value == pytest.approx(expected.fun, rel=1e-7)
-    task, _ = launch.prepare(lp._data(), js.Adaptive(), None, 1, None, None)
+    task, _ = prepare(lp._data(), js.Adaptive(), None, 1, None, None)
     assert task.problem.form.A.columns.head_index is lp.A.by_column.head.index
 
 
@@ -264,3 +264,19 @@ def test_a_near_solution_is_not_lost_to_runaway_duals(data):
     """Unchecked, the duals of ganges pass 1e13 and never come back."""
     sol = solve(js.read_mps(data / "netlib" / "ganges.mps.gz"), max_steps=100_000, tol=1e-7)
     assert sol.success and sol.value == pytest.approx(-109585.736129, rel=1e-4)
+
+
+def test_a_violation_counts_by_its_multiplier():
+    """The start misses x₀ − x₁ ≥ 1 by 0.1, and an idle variable makes up for that in the gap."""
+    lp = padded(
+        [1, -1, 1], [[1, -1, 0], [0, 1, 0]], [1, 1e4], [inf, 1e4], [-inf, 1e4, 0], [inf, 1e4, 9]
+    )
+    x0, y0 = np.r_[1e4 + 0.9, 1e4, 0.1, np.zeros(N - 3)], np.r_[1.0, np.zeros(N - 1)]
+    assert recheck.optimality_error(lp, x0, y0) < 1e-4
+    assert solve(lp, x0=x0, y0=y0, tol=1e-4, max_steps=0).residual > 1e-2
+
+
+def test_ganges_has_its_objective_at_a_loose_tolerance(data):
+    """After 700 steps its residuals and gap are under 1e-4, and its objective is 2e-2 off."""
+    sol = js.read_mps(data / "netlib" / "ganges.mps.gz").solve(1e-4)
+    assert sol.success and sol.value == pytest.approx(-109585.736129, rel=1e-3)

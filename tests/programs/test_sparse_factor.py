@@ -15,7 +15,7 @@ from jaxsaddle.linalg.factor import elimination, slots
 from jaxsaddle.linalg.factor.augmented import AugmentedMatrix
 from jaxsaddle.linalg.factor.normal import NormalMatrix
 from jaxsaddle.linalg.sparse.pattern import Pattern
-from jaxsaddle.programs.factored import choice, stages
+from jaxsaddle.programs.factored import choice, schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 
@@ -141,8 +141,8 @@ def test_a_dear_factor_is_tried_later_or_never(monkeypatch, slowdown, most, expe
     plan = choice.cheapest(lp._data())
     plan = plan._replace(price=plan.price._replace(slowdown=slowdown))
     monkeypatch.setattr(choice, "cheapest", lambda data: plan)
-    schedule = stages._schedule(lp._data(), lp.init(max_steps=most).task)
-    assert [f"{steps} factored" if plan else steps for plan, steps in schedule] == expected
+    stages = schedule.stages(lp._data(), lp.init(max_steps=most).task, "auto", True)
+    assert [f"{n} factored" if plan else min(n, most) for plan, n in stages] == expected
 
 
 @pytest.mark.parametrize(

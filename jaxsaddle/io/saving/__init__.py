@@ -30,8 +30,10 @@ def save(path: str | os.PathLike | IO[bytes], state: PyTree) -> None:
     1.0
     """
     arrays, prints = leaves.to_numpy(state), fingerprint.of_runs(state)
-    is_path = isinstance(path, str | os.PathLike)
-    with replacing(path) if is_path else contextlib.nullcontext(path) as file:  # type: ignore[arg-type]
+    target = (
+        replacing(path) if isinstance(path, str | os.PathLike) else contextlib.nullcontext(path)
+    )
+    with target as file:
         archive.write(file, arrays, prints)
 
 

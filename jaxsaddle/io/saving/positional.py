@@ -14,7 +14,7 @@ MAGIC = np.lib.format.MAGIC_PREFIX
 
 
 def read(file: IO[bytes]) -> list[np.ndarray]:
-    arrays = []
+    arrays: list[np.ndarray] = []
     while file.read(1):
         file.seek(-1, 1)
         try:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from ..sparse.pattern import Pattern
+from . import deadline
 from .structure import (
     MATMUL,
     MATVEC,
@@ -47,6 +48,12 @@ class Elimination(NamedTuple):
     below: scipy.sparse.csc_array  # the pattern under the factor's diagonal, in those columns
     core_variables: int
     price: Price
+
+    @property
+    def updates(self) -> float:
+        """The products that factoring takes outside the core. Each has 16 bytes of indices."""
+        counts = np.diff(self.below.indptr)
+        return counts @ (counts + 1.0) / 2
 
 
 class _Level(NamedTuple):
@@ -82,6 +89,7 @@ def _levels(links: scipy.sparse.csr_array) -> Iterator[_Level]:
     names, updates, read = np.arange(links.shape[0], dtype=np.int32), 0.0, 0
     ties = np.random.default_rng(0).permutation(names) / names.size
     while names.size and (read := read + links.nnz) <= MOST_READ:
+        deadline.check()
         counts = np.diff(links.indptr) - 1
         taken = _apart(links, counts + ties[names], counts <= SPREAD * counts.min() + SLACK)
         updates += np.sum(counts[taken] * (counts[taken] + 1.0)) / 2

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..sparse.pattern import Pattern, ranks
+from . import deadline
 from .elimination import make_elimination
 from .structure import SCATTER, Structure, inside
 
@@ -90,6 +91,7 @@ def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
     starts, pieces = _pieces(np.bincount(plan.levels[columns], partners).astype(np.int64))
     updates = [np.full(pieces[0] * pieces[1], fill, np.int32) for fill in (zero, zero, zero, 0)]
     for start, end, count in zip(starts, np.cumsum(counts), counts, strict=True):
+        deadline.check()
         left = np.repeat(np.arange(end - count, end), partners[end - count : end])
         right = left - ranks(partners[end - count : end])
         parts = slot(rows[left], rows[right]), early + spots[left], early + spots[right]

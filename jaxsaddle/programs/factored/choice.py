@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from ..._backend import compiler
 from ...core.loop import Task
 from ...core.problem import Point
+from ...linalg.factor import deadline
 from ...linalg.factor.augmented import AugmentedMatrix
 from ...linalg.factor.elimination import Elimination, make_elimination
 from ...linalg.factor.normal import NormalMatrix
@@ -24,6 +25,9 @@ from .problem import FactoredProblem
 
 # A factor is cheap if a step then takes at most this many times as long as a diagonal one.
 CHEAP = 8
+
+# The plan of a factor; `None` for the diagonal metric.
+Factor = Plan | Elimination | None
 
 
 def _on_one_device(data: Data) -> bool:
@@ -63,7 +67,7 @@ def cheap_band(data: Data) -> Plan | None:
     return plan if plan is not None and plan.price.slowdown <= CHEAP else None
 
 
-def cheapest(data: Data) -> Plan | Elimination | None:
+def cheapest(data: Data) -> Factor:
     """The faster kind of factor, or `None` if both would be too large."""
     if plan := cheap_band(data):
         return plan
@@ -71,25 +75,17 @@ def cheapest(data: Data) -> Plan | Elimination | None:
     return min(plans, key=lambda plan: plan.price.slowdown, default=None)
 
 
-@compiler.jit_kernels
-def _wrap(
-    problem: ProgramProblem,
-    start: Point,
-    normal: NormalMatrix | AugmentedMatrix,
-    passes: tuple[int, int],
-) -> tuple[FactoredProblem, Point]:
-    cast = lambda a: jax.lax.stop_gradient(jnp.asarray(a, start.x.dtype))
-    Q = None if normal.Q is None else problem.form.sign * cast(normal.Q)
-    normal = dataclasses.replace(normal, Q=Q, A=cast(normal.A))
-    return FactoredProblem.wrap(problem, start, normal, passes)
+class Factorisation(eqx.Module):
+    """The entries of Q and A as the user gave them, where they go in a factor, and its cost."""
+
+    normal: NormalMatrix | AugmentedMatrix
+    passes: tuple[int, int] = eqx.field(static=True)  # of a solve and of a factorisation
 
 
-def with_factor(
-    data: Data, task: Task, start: Point, plan: Plan | Elimination | None
-) -> tuple[Task, Point]:
-    """`task`, which has the diagonal metric, with the factor of `plan` if there is one."""
+def assemble(data: Data, plan: Factor) -> Factorisation | None:
     if plan is None:
-        return task, start
+        return None
+    deadline.check()
     values, shapes = (
         (None if data.Q is None else entries(data.Q), entries(data.A)),
         _structures(data),
@@ -98,8 +94,24 @@ def with_factor(
     if isinstance(plan, Plan):
         normal = NormalMatrix(*values, make_targets(*shapes), plan.blocks, plan.width)
     else:
-        normal = AugmentedMatrix(
-            *values, make_slots(*shapes), plan.levels.size, plan.core_variables
-        )
-    problem, start = _wrap(task.problem, start, normal, plan.price[:2])
+        slots = make_slots(*shapes)
+        normal = AugmentedMatrix(*values, slots, plan.levels.size, plan.core_variables)
+    return Factorisation(normal, plan.price[:2])
+
+
+def factored(
+    problem: ProgramProblem, start: Point, factor: Factorisation
+) -> tuple[FactoredProblem, Point]:
+    normal, cast = factor.normal, lambda a: jax.lax.stop_gradient(jnp.asarray(a, start.x.dtype))
+    Q = None if normal.Q is None else problem.form.sign * cast(normal.Q)
+    normal = dataclasses.replace(normal, Q=Q, A=cast(normal.A))
+    wrapped = FactoredProblem.wrap(problem, normal, factor.passes)
+    return wrapped, wrapped.lift(start)
+
+
+def with_factor(data: Data, task: Task, start: Point, plan: Factor) -> tuple[Task, Point]:
+    """`task`, which has the diagonal metric, with the factor of `plan` if there is one."""
+    if plan is None:
+        return task, start
+    problem, start = compiler.jit_kernels(factored)(task.problem, start, assemble(data, plan))
     return dataclasses.replace(task, problem=problem), start

@@ -87,12 +87,8 @@ class FactoredProblem(AbstractProblem):
 
     @staticmethod
     def wrap(
-        program: ProgramProblem,
-        start: Point,
-        normal: NormalMatrix | AugmentedMatrix,
-        passes: tuple[int, int],
-    ) -> tuple["FactoredProblem", Point]:
-        """The problem, and the start with the reduced costs of the bounds that it lies on."""
+        program: ProgramProblem, normal: NormalMatrix | AugmentedMatrix, passes: tuple[int, int]
+    ) -> "FactoredProblem":
         form = program.form
         units, primal, dual = _balance(jax.lax.stop_gradient(form))
         lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
@@ -105,11 +101,15 @@ class FactoredProblem(AbstractProblem):
             Y=Sides(jnp.append(form.Y.lower, lower - b), jnp.append(form.Y.upper, upper - b)),
         )
         scales = Scales(Point(units.x, jnp.append(units.y, 1 / units.x)), primal, dual)
-        x, y = form.X.confine(start.x), form.Y.confine(start.y)
+        return FactoredProblem(stacked, scales, program.valid, program, normal, *passes)  # type: ignore
+
+    def lift(self, point: Point) -> Point:
+        """A point of `program`, with the reduced costs of the bounds that it lies on."""
+        form = self.program.form
+        x, y = form.X.confine(point.x), form.Y.confine(point.y)
         reduced = form.reduced_costs(x, y)
-        binds = x == jnp.where(reduced > 0, lower, upper)
-        problem = FactoredProblem(stacked, scales, program.valid, program, normal, *passes)  # type: ignore
-        return problem, Point(x, jnp.append(y, jnp.where(binds, reduced, 0)))
+        binds = x == jnp.where(reduced > 0, form.X.lower, form.X.upper)
+        return Point(x, jnp.append(y, jnp.where(binds, reduced, 0)))
 
     def project(self, point: Point) -> Point:
         """The point of `program`: x within its bounds, and the multipliers of A's rows."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backend.compiler import jit_kernels
 from .._util.checks import is_traced
-from ..adjoint import dispatch
+from ..adjoint import ImplicitAdjoint, dispatch
 from ..core import driver
 from ..core.loop import State, Task
 from ..core.problem import Point
@@ -15,10 +15,16 @@ from .problem import ProgramProblem
 
 
 def _fits_kernels(task: Task, options: dict[str, Any]) -> bool:
+    if type(task.problem) is not ProgramProblem:
+        return True  # The factored metric makes no kernels, and gains from the options alone.
     solver = task.solver
     classic = type(solver) is Classic and type(solver.perturbation) is GradientStep
-    usual = (classic or type(solver) is Adaptive) and type(task.problem) is ProgramProblem
+    usual = classic or type(solver) is Adaptive
     return usual and not options.get("history") and options.get("adjoint") is None
+
+
+def is_implicit(adjoint: object) -> bool:
+    return adjoint is None or type(adjoint) is ImplicitAdjoint
 
 
 def run_task(task: Task, start: Point | State, **options: Any) -> tuple[Any, State | None]:
@@ -28,13 +34,13 @@ def run_task(task: Task, start: Point | State, **options: Any) -> tuple[Any, Sta
     """
     if _fits_kernels(task, options):
         options["jit"] = jit_kernels
-    if (adjoint := options.pop("adjoint", None)) is None and not is_traced(task, start):
+    if is_implicit(adjoint := options.pop("adjoint", None)) and not is_traced(task, start):
         return driver.run_resumably(task, start, **options)
     assert isinstance(start, Point)
     return dispatch.run_task(task, start, adjoint=adjoint, **options), None
 
 
-def compile_task(task: Task, start: Point, options: dict[str, Any]) -> None:
+def precompile(task: Task, start: Point, options: dict[str, Any]) -> None:
     """Compile what `run_task` will call, from shapes alone, if that is one fused function."""
     unwatched = not options.get("progress") and options.get("time_limit") is None
     if unwatched and _fits_kernels(task, options):

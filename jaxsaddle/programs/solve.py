@@ -15,7 +15,7 @@ from ..core.problem import Point
 from ..core.run import Run
 from ..core.solver import AbstractSolver
 from ..linalg.sparse.matrix import as_saved, entries
-from . import factored, fusion, inputs
+from . import compilation, factored, inputs
 from .data import Data, pose
 
 # Posing a program with fewer entries than this takes far less time than optimising that code.
@@ -41,11 +41,11 @@ def prepare(
     max_steps: ArrayLike,
     x0: Any,
     y0: Any,
-    rehearse: Callable[[Task, Point], None] = lambda *_: None,
+    precompile: Callable[[Task, Point], None] = lambda *_: None,
 ) -> tuple[Task, Point]:
     """The task and its start, in the data's dtype as far as JAX now allows it.
 
-    If posing has to compile, `rehearse` is called meanwhile with their shapes.
+    If posing has to compile, `precompile` is called meanwhile with their shapes.
     """
     dtype, (m, n) = jax.dtypes.canonicalize_dtype(_dtype(data)), data.A.shape
     x0, y0 = _start(x0, "x0", n, "variable"), _start(y0, "y0", m, "row")
@@ -55,7 +55,7 @@ def prepare(
         return make_task(posed[0], solver, tol, max_steps, dtype), posed[1]
 
     def meanwhile(shapes: tuple) -> None:
-        rehearse(*with_task(shapes))
+        precompile(*with_task(shapes))
         heap.release(size, data)  # Or posing would come on top of what the compiler left.
 
     heap.release(size, data)
@@ -82,7 +82,7 @@ def begin(
     return Run.begin(*factored.first_stage(data, task, start, metric), history)
 
 
-def solve(
+def to_end(
     data: Data,
     solver: AbstractSolver,
     tol: ArrayLike | None,
@@ -94,12 +94,12 @@ def solve(
 ) -> Any:
     """Solve, with float64 switched on for the while if the data needs it."""
 
-    def rehearse(task: Task, start: Point) -> None:
-        if factored.first_factor(data, task, metric) is None:
-            fusion.compile_task(task, start, options)
+    def precompile(task: Task, start: Point) -> None:
+        if metric != "factored" and factored.first_factor(data, task, metric) is None:
+            compilation.precompile(task, start, options)
 
     def run() -> Any:
-        task, start = prepare(data, solver, tol, max_steps, x0, y0, rehearse)
+        task, start = prepare(data, solver, tol, max_steps, x0, y0, precompile)
         return factored.run(data, task, start, metric, options)
 
     narrowed = _dtype(data) == np.float64 and not jax.config.jax_enable_x64  # type: ignore
