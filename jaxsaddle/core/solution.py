@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .history import History
-from .status import ConvergenceWarning, Status
+from .status import KINKS, ConvergenceWarning, Status
+
+_KINKS_MAY_CAUSE = Status.stalled, Status.max_steps, Status.nonconvex, Status.time_limit
 
 
 class Solution(eqx.Module):
@@ -25,6 +27,7 @@ class Solution(eqx.Module):
             product as two; for a program, every matrix pass.
         aux: what L returned beside its value at (x, y), with `has_aux=True`.
         history: a `History`, with `history=True`.
+        kinks: for each kink of L that was not rewritten, its line and the reason.
     """
 
     x: PyTree
@@ -36,6 +39,7 @@ class Solution(eqx.Module):
     evaluations: Array
     aux: PyTree
     history: History | None
+    kinks: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     @property
     def status(self) -> Any:
@@ -52,8 +56,12 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """What the status means and what to try next; for a batch, a line for each status."""
         if np.ndim(self.code) == 0:
-            return Status(int(self.code)).message
-        return "\n".join(f"{count} {status}: {status.message}" for status, count in self._tally())
+            lines = [Status(int(self.code)).message]
+        else:
+            lines = [f"{count} {status}: {status.message}" for status, count in self._tally()]
+        if self.kinks and np.isin(self.code, _KINKS_MAY_CAUSE).any():
+            lines.append(KINKS.format("\n".join(f"  {kink}" for kink in self.kinks)))
+        return "\n".join(lines)
 
     def _tally(self) -> list[tuple[Status, int]]:
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)

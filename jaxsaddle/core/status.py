@@ -54,10 +54,8 @@ _MESSAGES = {
         "inside the domain of L, and keep X and Y clear of edges where the gradient is infinite."
     ),
     Status.stalled: (
-        "The residual stopped falling. A likely cause is a kink in L (abs, maximum, a norm): "
-        "either move that term into X or Y by its proximal map, such as `sets.L1`, or use "
-        "`solver=Classic(Proximal())`. If L is smooth, rounding is the limit: loosen `tol` or "
-        "use float64."
+        "The residual stopped falling. Where L is smooth, rounding is the limit: loosen `tol` or "
+        "use float64. `explain` shows what was found in L and how it was rewritten."
     ),
     Status.nonconvex: (
         "L is not convex in x and concave in y, so this point may be no saddle point. Check "
@@ -77,3 +75,10 @@ _MESSAGES = {
     ),
     Status.running: "The solve has not ended. Call `step` again.",
 }
+
+# Added to the message of a failure, with the lines, if L has kinks that were not rewritten.
+KINKS = (
+    "A likely cause is a kink in L that was not rewritten:\n{}\n"
+    "Write it with `abs`, `maximum` or a norm, declare it with `kink`, move it into X or Y as a "
+    "term such as `sets.L1`, or accept about three digits from `solver=Classic(Proximal())`."
+)

@@ -99,7 +99,9 @@ def test_history_thins_evenly_and_can_be_drawn():
 
     matplotlib.use("agg")
     kinked = lambda x, y: jnp.abs(x - 1) + x * y / 2 - y**2  # Its residual never vanishes.
-    run = lambda steps: js.solve(kinked, 3.0, 1.0, tol=0, max_steps=steps, history=True)
+    run = lambda steps: js.solve(
+        kinked, 3.0, 1.0, tol=0, max_steps=steps, history=True, kinks="keep"
+    )
     short, long = run(1000), run(5000)
     every, thinned = short.history.trimmed(), long.history.trimmed()
     np.testing.assert_array_equal(every.steps, np.arange(1, 1001))

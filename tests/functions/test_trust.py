@@ -116,5 +116,5 @@ def test_entries_far_below_one_are_resolved_in_float32():
     np.testing.assert_allclose(sol.x, target, rtol=1e-3)
 
 
-def test_a_kink_is_named_with_both_ways_out():
-    assert all(word in Status.stalled.message for word in ("kink", "sets.L1", "Proximal"))
+def test_a_stall_is_not_blamed_on_a_kink_unless_there_is_one():
+    assert "kink" not in Status.stalled.message

@@ -7,6 +7,7 @@ from ...core.loop import Task
 from ...core.options import make_task
 from ...core.problem import Point
 from ...core.solver import AbstractSolver
+from ...method.classic import Classic
 from ..problem import Lagrangian
 from . import kinks as _kinks
 from .feasibility import with_search
@@ -30,6 +31,8 @@ def make_lifted_task(
     multipliers: PyTree = None,
 ) -> tuple[Task, Point]:
     """The task of solving the rewritten problem, and its start."""
+    if kinks == "auto" and isinstance(solver, Classic):
+        kinks = "keep"  # Its perturbations, which may be the user's own, are for the user's L.
     problem, start = lift(problem, start, kinks, multipliers)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

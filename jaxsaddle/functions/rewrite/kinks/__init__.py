@@ -1,12 +1,21 @@
-"""Finding the kinks of L in its jaxpr, and rewriting them."""
+"""Finding the kinks of L in its jaxpr, and rewriting them.
+
+`rules` reads L into a `graph` whose kinks are of a few `kinds`. `verdicts` follows signs and
+curvature to see which may be rewritten, and a `plan` says how. `lifted` is the rewriting.
+"""
 
 from ....core.problem import Point
 from ...problem import Lagrangian
+from .lifted import Unkinked
+from .lifted import unlift as unlift
+from .report import report as report
+from .rules import kink
 
-__all__: list[str] = []
+__all__ = ["kink"]
 
 
 def lift(problem: Lagrangian, start: Point, kinks: str) -> tuple[Lagrangian, Point]:
+    """The problem without its kinks; the very same problem if it has none."""
     if kinks not in ("auto", "keep"):
         raise ValueError(f'`kinks` must be "auto" or "keep", not {kinks!r}')
-    return problem, start
+    return Unkinked.lift(problem, start, kinks == "auto")

@@ -1,0 +1,101 @@
+"""Evaluating L with its kinks in their dual, epigraph and term forms."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...._util import tree
+from ....core.problem import Point
+from ...function import AbstractFunction
+from .graph import Node, evaluate
+from .plan import Form, Lift, Plan
+from .verdicts import orientation
+
+# An entry of −∞ under a maximum is put this many times lower than any other.
+FAR_BELOW = 8
+
+
+class Added(NamedTuple):
+    """The variables that x and y gain, in the order of `slots`."""
+
+    x: tuple
+    y: tuple
+
+    @staticmethod
+    def slots(plan: Plan, player: str) -> list[Form]:
+        """A player gets the p of its own epigraphs, and the s or q of the other player's kinks."""
+        return [form for form in plan.groups if form.player != player or form.name == "epigraph"]
+
+    @staticmethod
+    def counts(plan: Plan) -> tuple[int, ...]:
+        return tuple(len(Added.slots(plan, player)) for player in "xy")
+
+    def of(self, plan: Plan, lift: Lift) -> tuple[PyTree, Array]:
+        """The p of a kink, or `None`, and its s or q."""
+        form, row = lift.form, plan.groups[lift.form].index(lift)
+        x, y = (
+            dict(zip(Added.slots(plan, player), side, strict=True)).get(form)
+            for player, side in zip("xy", self, strict=True)
+        )
+        return tree.map(lambda v: v[row], (x, y) if form.player == "x" else (y, x))
+
+
+def inputs(plan: Plan, function: AbstractFunction, point: Point) -> dict[Node, Any]:
+    nodes = *plan.variables.x, *plan.variables.y, *plan.data
+    leaves = jax.tree.leaves((point, eqx.filter(function, eqx.is_array)))
+    return dict(zip(nodes, leaves, strict=True))
+
+
+def argument(lift: Lift, u: Array) -> Array:
+    """`u` with finite numbers for the entries that L masks, since a zero times them is NaN."""
+    if lift.masked and lift.affine:
+        u = jnp.where(jnp.isnan(u), 0, u)
+    if lift.masked and lift.form.kind.increasing:
+        size = jnp.max(jnp.abs(jax.lax.stop_gradient(u)), initial=1, where=jnp.isfinite(u))
+        u = jnp.where(u == -jnp.inf, -FAR_BELOW * size, u)
+    return u
+
+
+def pull_back(lift: Lift, values: dict[Node, Any], weights: Array) -> Array:
+    """The w for which Σ weights·|u| = Σ w·|v|, where the argument u selects from the leaf v."""
+    leaf, (u,) = lift.leaf, lift.node.inputs
+    assert leaf is not None
+    given = {node: value for node, value in values.items() if not node.players}
+    total = lambda v: jnp.sum(weights * jnp.abs(evaluate([u], {**given, leaf: v})[0]))
+    return jax.grad(total)(jnp.ones(leaf.shape, leaf.dtype))
+
+
+def rewritten(
+    plan: Plan, values: dict[Node, Any], added: Added, sound: tuple, with_terms: bool
+) -> Array:
+    """The lifted L. A term has moved to a set, and counts only `with_terms`."""
+    couplings = []
+
+    def replace(lift: Lift, sound: Array | None, u: Array) -> Array:
+        form, zero = lift.form, jnp.zeros((), u.dtype)
+
+        def lifted() -> tuple[Array, Array]:
+            if form.name == "term":
+                return jnp.zeros(lift.node.shape, u.dtype), zero
+            p, q = tree.map(lambda v: v.astype(u.dtype), added.of(plan, lift))
+            if form.name == "dual":
+                return form.kind.support(argument(lift, u), q), zero
+            t, excess = form.kind.epigraph(argument(lift, u), p)
+            return t, jnp.sum(q * excess)
+
+        written = lambda: (form.kind.value(u), zero)
+        t, coupling = lifted() if sound is None else jax.lax.cond(sound, lifted, written)
+        couplings.append(orientation(lift.node) * coupling)
+        return t
+
+    instead = {
+        lift.node: functools.partial(replace, lift, flag)
+        for lift, flag in zip(plan.lifts, sound, strict=True)
+        if not (with_terms and lift.form.name == "term")
+    }
+    (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **instead})
+    return (value + sum(couplings)).astype(plan.output.dtype)

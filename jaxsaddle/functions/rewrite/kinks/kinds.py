@@ -1,0 +1,183 @@
+"""The kinds of kink. Each is a support function, k(u) = max ⟨s, u⟩ over s in a small set."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ....sets import (
+    L1,
+    AbstractSet,
+    Ball,
+    Box,
+    CappedSimplex,
+    Free,
+    GroupL2,
+    NonNegative,
+    SecondOrderCone,
+    Simplex,
+)
+from ....sets.derived import Each
+from ....sets.secular import norm, unit
+
+
+class AbstractKink(abc.ABC):
+    """A kink of the last `axes` axes of u. Its methods take any leading axes.
+
+    The dual form replaces k(u) by `support(u, s)` with s in `dual`. The epigraph form replaces it
+    by the t of `epigraph`. A kind may lack either.
+    """
+
+    name = "kink"
+    axes = 1
+    increasing = False  # in every entry of u, which may then be convex rather than affine
+    even = False  # k(u) depends on |u| alone, and rises with it
+    dual: AbstractSet | None = None
+    cone: AbstractSet | None = None  # where the multipliers of the epigraph lie
+    term: Callable[[Array], AbstractSet] | None = None  # makes weight·k(u) with its proximal map
+
+    @abc.abstractmethod
+    def value(self, u: Array) -> Array:
+        """k(u), with a finite gradient everywhere."""
+
+    def support(self, u: Array, s: Array) -> Array:
+        return jnp.sum(s * u, range(-self.axes, 0))
+
+    def slope(self, u: Array) -> Array:
+        """An s at which `support` is greatest."""
+        return jax.grad(lambda u: self.value(u).sum())(u)
+
+    def epigraph(self, u: Array, p: PyTree) -> tuple[Array, Array]:
+        """t and g, both affine. The least t for which ⟨q, g⟩ ≤ 0 on all of `cone` is k(u)."""
+        raise NotImplementedError
+
+    def tight(self, u: Array) -> PyTree:
+        """The p that gives that least t."""
+        return self.value(u)
+
+    def room(self, floor: float) -> AbstractSet:
+        """The set of p. It keeps t above `floor`, which is −∞ unless L needs that."""
+        return Free() if floor == -jnp.inf else Box(floor)
+
+    def multipliers(self, u: Array) -> Array:
+        """The q that goes with `slope`, for a weight of one."""
+        return self.slope(u)
+
+    def vanishes(self, q: Array, epigraph: bool) -> Array | None:
+        """The entries of u that are zero if s, or the multipliers q, are optimal."""
+        return None
+
+
+def _margin(v: Array) -> float:
+    return 1 - float(jnp.finfo(v.dtype).eps) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Abs(AbstractKink):
+    name, axes, even = "abs", 0, True
+    dual, cone, term = Box(-1.0, 1.0), NonNegative(), L1
+
+    def value(self, u: Array) -> Array:
+        return jnp.abs(u)
+
+    def slope(self, u: Array) -> Array:
+        return jnp.sign(u)
+
+    def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
+        return p, jnp.stack([u - p, -u - p], -1)
+
+    def multipliers(self, u: Array) -> Array:
+        return jnp.stack([1 + jnp.sign(u), 1 - jnp.sign(u)], -1) / 2
+
+    def vanishes(self, q: Array, epigraph: bool) -> Array:
+        if epigraph:
+            return jnp.abs(q[..., 0] - q[..., 1]) < _margin(q) * q.sum(-1)
+        return jnp.abs(q) < _margin(q)
+
+
+@dataclasses.dataclass(frozen=True)
+class Max(AbstractKink):
+    name, increasing = "max", True
+    dual = Simplex()
+    cone = NonNegative()
+
+    def value(self, u: Array) -> Array:
+        return u.max(-1)
+
+    def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
+        return p, u - p[..., None]
+
+    def multipliers(self, u: Array) -> Array:
+        return AbstractKink.slope(self, u)
+
+
+@dataclasses.dataclass(frozen=True)
+class Maximum(Max):
+    """The larger of two, for which one number in [0, 1] does."""
+
+    dual = Box(0.0, 1.0)  # type: ignore[assignment]
+
+    def support(self, u: Array, s: Array) -> Array:
+        return s * u[..., 0] + (1 - s) * u[..., 1]
+
+    def slope(self, u: Array) -> Array:
+        return self.multipliers(u)[..., 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class TopSum(AbstractKink):
+    """The sum of the `count` largest. A tuple of counts goes along the last axis but one."""
+
+    count: int | tuple[int, ...]
+    name, increasing, cone = "sum of the largest", True, NonNegative()
+
+    @property
+    def dual(self) -> AbstractSet:  # type: ignore[override]
+        return CappedSimplex(1.0, self.count)
+
+    def _taken(self, u: Array) -> tuple[Array, Array]:
+        ranks = jnp.arange(u.shape[-1], 0, -1)
+        return jnp.sort(u, -1), ranks <= jnp.asarray(self.count)[..., None]
+
+    def value(self, u: Array) -> Array:
+        ordered, taken = self._taken(u)
+        return jnp.sum(ordered, -1, where=taken)
+
+    def epigraph(self, u: Array, p: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, over = p
+        return jnp.asarray(self.count, u.dtype) * level + over.sum(-1), u - level[..., None] - over
+
+    def tight(self, u: Array) -> tuple[Array, Array]:
+        ordered, taken = self._taken(u)
+        level = jnp.min(ordered, -1, initial=jnp.inf, where=taken)
+        return level, jnp.maximum(u - level[..., None], 0)
+
+    def room(self, floor: float) -> Any:
+        return super().room(floor if floor == 0 else -jnp.inf), NonNegative()
+
+
+@dataclasses.dataclass(frozen=True)
+class Norm(AbstractKink):
+    name, even = "2-norm", True
+    dual, cone, term = Each(Ball(), 1), SecondOrderCone(), GroupL2
+
+    def value(self, u: Array) -> Array:
+        # At zero the slope is that of a side, as for `abs`: a subgradient whatever the weight.
+        return jnp.where(jnp.all(u == 0, -1), u[..., 0], norm(u)[..., 0])
+
+    def slope(self, u: Array) -> Array:
+        return unit(u)
+
+    def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
+        return p, jnp.concatenate([-p[..., None], u], -1)
+
+    def multipliers(self, u: Array) -> Array:
+        return jnp.concatenate([jnp.ones_like(u[..., :1]), unit(u)], -1)
+
+    def vanishes(self, q: Array, epigraph: bool) -> Array:
+        radius, s = (q[..., :1], q[..., 1:]) if epigraph else (1, q)
+        return jnp.broadcast_to(norm(s) < _margin(q) * radius, s.shape)

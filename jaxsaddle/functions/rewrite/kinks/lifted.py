@@ -1,0 +1,140 @@
+"""The rewriting itself: L with each kink replaced by a function of added variables."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...._backend.sharding import explicit_mesh
+from ...._util import tree
+from ....core.problem import Point
+from ....core.solution import Solution
+from ....sets import AbstractSet, Free, Product, as_set
+from ....sets.derived import Penalised
+from ...function import AbstractFunction
+from ...problem import Lagrangian
+from ..base import AbstractRewriting
+from . import start as first
+from .forms import Added, inputs, pull_back, rewritten
+from .plan import Plan, plan_for
+
+# Two evaluations of one function may differ by this many roundings of its value.
+ULPS = 64
+
+
+class Unkinked(AbstractRewriting):
+    """L with its kinks rewritten. A player who gains variables has the point (own, added).
+
+    `sound` says of each kink whose sign depends on data whether that sign is right in this call.
+    If not, the kink stands as written and its variables are idle.
+    """
+
+    function: AbstractFunction
+    sound: tuple[Bool[Array, ""] | None, ...]
+    plan: Plan = eqx.field(static=True)
+
+    @classmethod
+    def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
+        (rewrite,) = options
+        rewrite = rewrite and explicit_mesh((problem, start)) is None
+        plan = plan_for(problem, start, rewrite)
+        if not plan.lifts:
+            if plan.guards is None and not plan.notes:
+                return problem, start
+            return problem.rewritten(cls(problem.function, (), plan), problem.X, problem.Y, start)
+        sets = Point(problem.X, problem.Y)
+        sound, terms, added, spaces = first.prepare(plan, problem.function, sets, start)
+        X, Y = map(_enlarged, sets, terms, spaces)
+        start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
+        return problem.rewritten(cls(problem.function, sound, plan), X, Y, start)
+
+    def split(self, point: Point) -> tuple[Point, Added]:
+        """The user's variables and the added ones."""
+        pairs = zip(point, Added.counts(self.plan), strict=True)
+        x, y = (v if count else (v, ()) for v, count in pairs)
+        return Point(x[0], y[0]), Added(x[1], y[1])
+
+    def _value(self, point: Point, with_terms: bool) -> Array:
+        own, added = self.split(point)
+        values = inputs(self.plan, self.function, own)
+        return rewritten(self.plan, values, added, self.sound, with_terms)
+
+    def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
+        if self.plan.guards is None:
+            return self.function(x, y)
+        return self._value(Point(x, y), with_terms=False)
+
+    def discrepancy(self, point: Point, terms: Float[Array, ""]) -> Array:
+        own = self.split(point)[0]
+        inner = jnp.asarray(self.function.discrepancy(own, terms), terms.dtype)
+        if not self.plan.lifts:
+            return inner
+        written, lifted = self.function(*own), self._value(point, with_terms=True)
+        rounding = ULPS * jnp.finfo(terms.dtype).eps * jnp.abs(lifted)
+        excess = jnp.abs(written - lifted) - rounding
+        return jnp.maximum(inner, jnp.where(excess <= 0, 0, jnp.minimum(excess / terms, 1)))
+
+    def restore(self, solution: Solution) -> Solution:
+        point, history = Point(solution.x, solution.y), solution.history
+        own, value = self.split(point)[0], solution.value
+        if self.plan.lifts:
+            fixed, point = tree.constant((self, point))
+            zero = fixed._zeros(point, solution)
+            own = tree.map(lambda v, zero: jnp.where(zero, 0, v), own, zero)
+            value += fixed.function(*tree.constant(own)) - fixed._value(point, with_terms=True)
+        if history is not None and history.path is not None:
+            history = dataclasses.replace(history, path=tuple(self.split(history.path)[0]))
+        solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value, history=history)
+        return dataclasses.replace(self.function.restore(solution), kinks=self.plan.notes)
+
+    def _zeros(self, point: Point, solution: Solution) -> Point:
+        """The entries that the multipliers prove to be zero, and that are so but for rounding."""
+        own, added = self.split(point)
+        values = inputs(self.plan, self.function, own)
+        zero = {v: jnp.zeros(v.shape, bool) for nodes in self.plan.variables for v in nodes}
+        small = jnp.maximum(jnp.finfo(tree.dtype(own)).eps ** 0.5, 10 * solution.residual)
+        small *= 1 + tree.largest(own)
+        for lift, sound in zip(self.plan.lifts, self.sound, strict=True):
+            if lift.leaf is None or lift.form.name == "term":
+                continue
+            q = added.of(self.plan, lift)[1]
+            inside = lift.form.kind.vanishes(q, lift.form.name == "epigraph")
+            if inside is not None:
+                weight = first.weights_of(self.plan, values, (lift,))[lift.node]
+                counts = jnp.expand_dims(weight > 0, range(weight.ndim, inside.ndim)) & inside
+                proved = pull_back(lift, values, counts) > 0
+                proved &= jnp.abs(values[lift.leaf]) <= small
+                zero[lift.leaf] |= proved & solution.success & (sound is None or sound)
+        return jax.tree.unflatten(jax.tree.structure(own), zero.values())
+
+
+def _enlarged(space: AbstractSet, terms: tuple, added: tuple) -> AbstractSet:
+    """A player's set with its terms, times the sets of its added variables."""
+    if any(term is not None for term in terms):
+        space = Penalised(space, terms)
+    if not added:
+        return space
+    if all(isinstance(part, Free) for part in (space, *added)):
+        return Free()
+    return Product((space, *added), jax.tree.structure((0, (0,) * len(added))))
+
+
+def unlift(problem: Lagrangian, point: Point) -> tuple[Lagrangian, Point]:
+    """The problem before its kinks were rewritten, and `point` in that problem's variables."""
+    function = problem.function
+    if not isinstance(function, Unkinked):
+        return problem, point
+    own, added = function.split(point)
+
+    def reduced(space: AbstractSet, v: PyTree, added: tuple, has_term: bool) -> AbstractSet:
+        if added:
+            space = space.parts[0] if isinstance(space, Product) else as_set(None, v)
+        return space.base if has_term and isinstance(space, Penalised) else space
+
+    forms = [lift.form for lift in function.plan.lifts if lift.form.name == "term"]
+    has_term = [any(form.player == player for form in forms) for player in "xy"]
+    X, Y = map(reduced, (problem.X, problem.Y), own, added, has_term)
+    return problem.rewritten(function.function, X, Y, own)

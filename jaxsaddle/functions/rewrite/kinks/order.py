@@ -1,0 +1,157 @@
+"""Rules for what is made of sorted numbers: `sort`, `top_k`, eigenvalues and singular values."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .graph import Graph, Node
+from .kinds import Abs, TopSum
+from .pieces import extreme, kind_of, kink, least_value, signed
+from .spectral import Nuclear, TopEigenvalue, TopEigenvalues, dilation
+
+# Weights on sorted entries take one sum of the largest for each entry, up to this many numbers.
+STAIRCASE_UP_TO = 2**18
+
+
+class Ranked(NamedTuple):
+    """Along `axis`, a node holds sign·(these `ranks` of `source`); rank 0 is the largest."""
+
+    source: Node  # sort, top_k, eigh or svd
+    axis: int
+    count: int  # how many ranks there are
+    ranks: tuple[int, ...]
+    sign: int = 1
+
+
+def ranked(node: Node) -> Ranked | None:
+    op, params, last = node.op, node.params, len(node.shape) - 1
+    if not node.is_real:
+        return None
+    if op == "top_k" or (op == "sort" and node.index == 0):
+        axis = params.get("dimension", params.get("axis", last)) % len(node.shape)
+        ranks = range(node.shape[axis])
+        count = node.inputs[0].shape[axis]
+        return Ranked(node, axis, count, tuple(ranks if op == "top_k" else ranks[::-1]))
+    if op in ("eigh", "svd") and node.index == (op == "eigh") and node.inputs[0].is_real:
+        if params["subset_by_index"] is not None or not params.get("sort_eigenvalues", True):
+            return None
+        ranks = range(node.shape[-1])
+        return Ranked(node, last, len(ranks), tuple(ranks if op == "svd" else ranks[::-1]))
+    found = ranked(node.inputs[0]) if op in ("neg", "rev", "slice") else None
+    if found is None:
+        return None
+    if op == "neg":
+        return found._replace(sign=-found.sign)
+    axis, before = found.axis, node.inputs[0].shape
+    if op == "rev":
+        alone = tuple(params["dimensions"]) == (axis,)
+        return found._replace(ranks=found.ranks[::-1]) if alone else None
+    if any(a != b for k, (a, b) in enumerate(zip(before, node.shape, strict=True)) if k != axis):
+        return None
+    step = params["strides"][axis] if params["strides"] else 1
+    taken = slice(params["start_indices"][axis], params["limit_indices"][axis], step)
+    return found._replace(ranks=found.ranks[taken])
+
+
+def _entries(graph: Graph, found: Ranked, side: int) -> tuple[Node, float]:
+    """The sorted array times `side`, with its axis last, and a lower bound on its entries."""
+    v = found.source.inputs[0]
+    floor = least_value(graph, v, side)
+    if side > 0 and isinstance(kind_of(v), Abs):  # The largest of |u| are those of u and −u.
+        both = lambda u: jnp.moveaxis(jnp.concatenate([u, -u], found.axis), found.axis, -1)
+        return graph.call(both, v.inputs[0]), floor
+    return graph.call(lambda u: jnp.moveaxis(u, found.axis, -1), signed(graph, side, v)), floor
+
+
+def _symmetric(graph: Graph, source: Node) -> Node:
+    """The matrix that `eigh` reads from one triangle."""
+    half = (lambda a: a) if source.params["lower"] else (lambda a: a.mT)
+    return graph.call(lambda a: jnp.tril(half(a)) + jnp.tril(half(a), -1).mT, source.inputs[0])
+
+
+def _end_sum(graph: Graph, found: Ranked, count: int, side: int) -> Node | None:
+    """The sum of the `count` largest, or with a negative `side` the smallest."""
+    source, whole = found.source, count == found.count
+    if source.op == "svd" and (whole or side < 0):
+        return kink(graph, Nuclear(), source.inputs[0], 0) if whole else None
+    if source.op in ("eigh", "svd"):
+        is_svd = source.op == "svd"
+        u = graph.call(dilation, source.inputs[0]) if is_svd else _symmetric(graph, source)
+        if whole:
+            return graph.call(lambda a: jnp.trace(a, 0, -2, -1), u)
+        kind = TopEigenvalue() if count == 1 else TopEigenvalues(count)
+        result = kink(graph, kind, signed(graph, side, u), 0 if is_svd else -math.inf)
+        return signed(graph, side, result)
+    if whole:
+        return graph.call(lambda u: u.sum(found.axis), source.inputs[0])
+    if count == 1:
+        return extreme(graph, source.inputs[0], (found.axis,), side)
+    u, floor = _entries(graph, found, side)
+    return signed(graph, side, kink(graph, TopSum(count), u, 0 if floor >= 0 else -math.inf))
+
+
+def _sum(graph: Graph, found: Ranked) -> Node | None:
+    """The sum of the ranks, if they are all at one end."""
+    count, ranks = len(found.ranks), sorted(found.ranks)
+    for side, first in (1, 0), (-1, found.count - count):
+        if count and ranks == list(range(first, first + count)):
+            result = _end_sum(graph, found, count, side)
+            return result and signed(graph, found.sign, result)
+    return None
+
+
+def _spectrum_size(graph: Graph, v: Node) -> Ranked | None:
+    """The singular values, if `v` holds the absolute values of all eigenvalues."""
+    found = ranked(v.inputs[0]) if isinstance(kind_of(v), Abs) else None
+    if found is None or found.source.op != "eigh" or len(found.ranks) < found.count:
+        return None
+    values = lambda a: jnp.linalg.svd(a, compute_uv=False)
+    return ranked(graph.call(values, _symmetric(graph, found.source)))
+
+
+def reduction(graph: Graph, node: Node) -> Node | None:
+    """`sum`, `max` and `min` along axes."""
+    (v,), axes = node.inputs, tuple(node.params["axes"])
+    if not node.is_real or 0 in v.shape:
+        return None
+    found, sign = ranked(v) or _spectrum_size(graph, v), -1 if node.op == "reduce_min" else 1
+    if found and found.axis in axes:
+        if node.op != "reduce_sum":
+            found = found._replace(ranks=((min if sign == found.sign else max)(found.ranks),))
+        if result := _sum(graph, found):
+            rest = tuple(k - (k > found.axis) for k in axes if k != found.axis)
+            reduce = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}[node.op]
+            return graph.call(lambda t: reduce(t, rest), result) if rest else result
+    return None if node.op == "reduce_sum" else extreme(graph, v, axes, sign)
+
+
+def single(graph: Graph, node: Node) -> Node | None:
+    """A slice that holds one rank."""
+    found = ranked(node)
+    result = _sum(graph, found) if found and len(found.ranks) == 1 else None
+    return result and graph.call(lambda t: t.reshape(node.shape), result)
+
+
+def staircase(graph: Graph, node: Node) -> Node | None:
+    """Sorted entries as the differences of the sums of the largest one, two, three and so on.
+
+    That makes any weighted sum of them a sum of kinks, with differences of weights as weights.
+    """
+    found = ranked(node)
+    if not found or node.op not in ("sort", "top_k") or found.count < 2:
+        return None
+    whole = len(found.ranks) == found.count
+    counts = tuple(range(1, len(found.ranks) + 1 - whole))
+    if len(counts) * math.prod(node.inputs[0].shape) > STAIRCASE_UP_TO:
+        return None
+    repeat = lambda u: jnp.broadcast_to(u[..., None, :], (*u.shape[:-1], len(counts), u.shape[-1]))
+    u = graph.call(repeat, _entries(graph, found, 1)[0])
+
+    def differences(sums: jnp.ndarray, v: jnp.ndarray) -> jnp.ndarray:
+        last = [v.sum(found.axis)[..., None]] if whole else []
+        entries = jnp.diff(jnp.concatenate([jnp.zeros_like(sums[..., :1]), sums, *last], -1))
+        return jnp.moveaxis(entries if node.op == "top_k" else entries[..., ::-1], -1, found.axis)
+
+    return graph.call(differences, kink(graph, TopSum(counts), u, -np.inf), node.inputs[0])

@@ -1,0 +1,161 @@
+"""From a problem to the plan of its rewriting. A plan holds no data, and serves all of one form."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.interpreters import partial_eval
+
+from ...._backend.precision import full_precision
+from ....core.problem import Point
+from ...problem import Lagrangian
+from . import norms, order
+from .graph import Graph, Node
+from .kinds import Abs, AbstractKink
+from .operations import may_be_infinite, selected
+from .paths import Curvature
+from .ranges import Domain, domain, parts
+from .rules import RULES
+from .verdicts import Verdicts, describe, wrong_way
+
+REMEMBERED = 256
+
+
+class Form(NamedTuple):
+    """How a kink is rewritten. Kinks of one form share their added arrays."""
+
+    name: str  # "term", "dual" or "epigraph"
+    kind: AbstractKink
+    player: str  # whose kink it is
+    shape: tuple[int, ...]  # of its argument
+    floor: float = -math.inf  # of the epigraph's variable
+
+
+class Lift(NamedTuple):
+    """A kink that is rewritten."""
+
+    node: Node
+    form: Form
+    sure: bool  # of its sign, whatever the data
+    linear: bool  # L is linear in it
+    leaf: Node | None  # the variable whose entries its argument selects
+    masked: bool  # its argument may hold entries that are not finite, and that L ignores
+    affine: bool  # its argument
+    places: frozenset  # see `Verdicts.places`
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """L as a graph, and what is done to it."""
+
+    variables: Point  # the input nodes of the leaves of x and of y
+    data: list[Node]  # those of the function's arrays
+    output: Node
+    above: list[Node]  # the nodes that depend on a kink, in order
+    lifts: tuple[Lift, ...]
+    guards: dict[Node, Callable] | None  # `None` if no norm needs to be kept from NaN
+    smooth: tuple[str, ...]
+    left: tuple[tuple[str, bool], ...]  # each with whether it is quiet
+
+    @functools.cached_property
+    def groups(self) -> dict[Form, list[Lift]]:
+        groups = collections.defaultdict(list)
+        for lift in self.lifts:
+            groups[lift.form].append(lift)
+        return {form: group for form, group in groups.items() if form.name != "term"}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(text for text, quiet in self.left if not quiet))
+
+    def __repr__(self) -> str:
+        return f"Plan({len(self.lifts)} kinks)"
+
+
+_plans: collections.OrderedDict[Any, Plan] = collections.OrderedDict()
+
+
+def plan_for(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
+    """The plan, made once for all problems of one form so that they share compiled loops."""
+    leaves, structure = jax.tree.flatten((problem.function, start))
+    types = tuple(jax.typeof(v) if eqx.is_array(v) else v for v in leaves)
+    key = structure, types, _domains(problem, start), rewrite, jax.enable_x64.value
+    plan = _plans[key] = _plans.pop(key, None) or make_plan(problem, start, rewrite)
+    if len(_plans) > REMEMBERED:
+        _plans.popitem(last=False)
+    return plan
+
+
+def _domains(problem: Lagrangian, start: Point) -> tuple[Domain, ...]:
+    return tuple(map(domain, parts(problem.X, start.x) + parts(problem.Y, start.y)))
+
+
+def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
+    arrays, static = eqx.partition(problem.function, eqx.is_array)
+    types = jax.tree.map(jax.typeof, (start, arrays))
+    types = jax.tree.map(
+        lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type), types
+    )
+    with full_precision():
+        closed = jax.make_jaxpr(lambda z, arrays: eqx.combine(arrays, static)(*z))(*types)
+        closed = closed.replace(jaxpr=partial_eval.dce_jaxpr(closed.jaxpr, [True], True)[0])
+        graph = Graph(RULES)
+        x, y, data = (
+            [graph.input(t, *player) for t in jax.tree.leaves(part)]
+            for part, player in zip((*types[0], types[1]), ("x", "y", ""), strict=True)
+        )
+        (output,) = graph.inline(closed, [*x, *y, *data])
+        domains = dict(zip([*x, *y], _domains(problem, start), strict=True))
+        verdicts = Verdicts(graph, output, domains)
+        if any(v.op in ("sort", "top_k") for v in verdicts.left):
+            stepped = graph.substitute(output, functools.partial(order.staircase, graph))
+            better = Verdicts(graph, stepped, domains)
+            if len(better.left) < len(verdicts.left):
+                output, verdicts = stepped, better
+    by_number = functools.partial(sorted, key=lambda node: node.number)
+    lifts = tuple(_lifts(verdicts, by_number(verdicts.lifted), domains))
+    left = [
+        (f"{describe(v)}: {verdicts.left[v].reason}", verdicts.left[v].quiet)
+        for v in by_number(verdicts.left)
+    ]
+    guards: dict | None = {
+        v: functools.partial(norms.guarded_root, v.params["guard"])
+        for v in verdicts.left
+        if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v])
+    }
+    if not rewrite:
+        left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
+    if not (rewrite and (guards or lifts or "norm" in graph.notes)):
+        lifts, guards = (), None
+    smooth = tuple(map(describe, by_number(verdicts.smooth)))
+    return Plan(Point(x, y), data, output, verdicts.above, lifts, guards, smooth, tuple(left))
+
+
+def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:
+    penalised = set()
+    for node in kinks:
+        kind, route, (u,) = node.params["kind"], verdicts.routes[node], node.inputs
+        form = Form("dual", kind, min(node.players), u.shape)
+        leaf = selected(u)
+        if not route.linear or kind.dual is None:
+            floor = node.params["floor"] if route.bends else -math.inf
+            form = form._replace(name="epigraph", floor=floor)
+        elif leaf and leaf not in penalised and _is_term(kind, u, leaf, domains[leaf]):
+            form = form._replace(name="term")
+            penalised.add(leaf)
+        affine = verdicts.curvatures[u] == Curvature.affine
+        places = frozenset(verdicts.places(node))
+        sure = verdicts.is_sure(node)
+        yield Lift(node, form, sure, route.linear, leaf, may_be_infinite(u), affine, places)
+
+
+def _is_term(kind: AbstractKink, u: Node, leaf: Node, space: Domain) -> bool:
+    """Whether the proximal map of the kink and the leaf's set together is at hand."""
+    if isinstance(kind, Abs):
+        return space.box
+    return kind.term is not None and space.free and u is leaf

@@ -1,0 +1,41 @@
+"""A plan in words."""
+
+from ...._util import tree
+from ...._util.checks import is_traced
+from ....core.problem import Point
+from ...problem import Lagrangian
+from .plan import Lift, make_plan
+from .start import prepare
+from .verdicts import describe
+
+
+def report(problem: Lagrangian, start: Point) -> str:
+    """What is done to each kink for this data. It is planned anew, so the lines are these."""
+    if is_traced(problem, start):
+        raise ValueError("`explain` needs the numbers, so it cannot work under jit, vmap or grad")
+    plan = make_plan(problem, start)
+    rewritten, left = [], [text for text, _ in plan.left]
+    if plan.lifts:
+        sound, _, added, _ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)
+        for lift, flag in zip(plan.lifts, sound, strict=True):
+            if flag is None or flag:
+                sizes = (0, 0) if lift.form.name == "term" else map(tree.size, added.of(plan, lift))
+                rewritten.append(f"{describe(lift.node)}: {_form(lift, *sizes)}")
+            else:
+                left.append(f"{describe(lift.node)}: its weight may have the wrong sign")
+    sections = {"Rewritten": rewritten, "Smooth as written": plan.smooth, "Left as written": left}
+    paragraphs = [
+        "\n  ".join([f"{title}:", *dict.fromkeys(lines)])
+        for title, lines in sections.items()
+        if lines
+    ]
+    return "\n".join(paragraphs) or "No kinks were found, so L is solved as written."
+
+
+def _form(lift: Lift, own: int, others: int) -> str:
+    player, other = ("x", "y") if lift.form.player == "x" else ("y", "x")
+    if lift.form.name == "term":
+        return f"a term of {player.upper()}, with its proximal map"
+    count = lambda n: f"{n:,} variable{'s' * (n != 1)}"
+    gains = f"{player} gains {count(own)} and " * bool(own) + f"{other} gains {count(others)}"
+    return f"{lift.form.name} form, in which {gains}"

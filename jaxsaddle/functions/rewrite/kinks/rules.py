@@ -1,0 +1,141 @@
+"""The table of rules, and how a user adds to it."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ....sets import AbstractSet
+from ....sets.derived import Each
+from . import branches, loops, norms, order, pieces
+from .graph import Graph, Node
+from .kinds import AbstractKink
+
+
+def _body(graph: Graph, node: Node) -> Node:
+    """Look inside a function whose derivative rule only settles ties."""
+    body = node.params.get("call_jaxpr") or node.params["jaxpr"]
+    return graph.inline(body, node.inputs, lines=False)[0]
+
+
+def _negative(graph: Graph, node: Node) -> Node | None:
+    return node.inputs[0].inputs[0] if node.inputs[0].op == "neg" else None
+
+
+def _times(graph: Graph, node: Node) -> Node | None:
+    return norms.product(graph, node) or branches.branch(graph, node)
+
+
+def _soft_maximum(graph: Graph, node: Node) -> Node:
+    return norms.convex(graph, node, max(pieces.least_value(graph, v, 1) for v in node.inputs))
+
+
+def _hypot(graph: Graph, node: Node) -> Node:
+    return graph.fit(graph.call(lambda a, b: jnp.sqrt(1.0 * a * a + b**2), *node.inputs), node)
+
+
+# By the name of a primitive, or of a library's function with "()".
+RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
+    "abs": pieces.absolute,
+    "max": pieces.maximum,
+    "min": pieces.maximum,
+    "clamp": pieces.clamp,
+    "relu()": _body,
+    "relu6()": _body,
+    "select_n": branches.select,
+    "mul": _times,
+    "reduce_max": order.reduction,
+    "reduce_min": order.reduction,
+    "reduce_sum": order.reduction,
+    "slice": order.single,
+    "top_k": order.single,
+    "sqrt": norms.power,
+    "pow": norms.power,
+    "integer_pow": norms.power,
+    "square": norms.square,
+    "dot_general": norms.product,
+    "hypot()": _hypot,
+    "log": norms.logarithm,
+    "log1p": norms.logarithm,
+    "logaddexp()": _soft_maximum,
+    "logaddexp2()": _soft_maximum,
+    "scan": loops.scan,
+    "neg": _negative,
+    "convert_element_type": loops.retyped,
+    "copy": loops.retyped,
+}
+_marks = itertools.count()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Declared(AbstractKink):
+    function: Callable
+    name: str
+    axes: int
+    increasing: bool
+    dual: AbstractSet
+
+    def value(self, u: Array) -> Array:
+        slices = u.reshape(-1, *u.shape[u.ndim - self.axes :])
+        return jax.vmap(self.function)(slices).reshape(u.shape[: u.ndim - self.axes])
+
+    def slope(self, u: Array) -> Array:
+        return jnp.zeros_like(u)
+
+
+def kink(
+    function: Callable, dual: AbstractSet, axes: int = 0, increasing: bool = False
+) -> Callable:
+    """Declare a function of one array to be a kink: k(u) = max ⟨s, u⟩ over s in `dual`.
+
+    `solve` then rewrites it like `abs`, whatever is inside it, wherever its weight in L is a
+    constant. A `dual` that does not fit the function keeps the solve from converging.
+
+    Args:
+        function: k. It takes the last `axes` axes of its argument away, and keeps all others.
+        dual: a compact set for one s, which has those last axes. It is not traced.
+        axes: 0 for a function of each entry, 1 of each vector, 2 of each matrix.
+        increasing: no s has a negative entry, so u may be convex rather than affine.
+
+    Returns:
+        The function to call in L. It computes what `function` does.
+
+    >>> import jaxsaddle as js
+    >>> pinball = js.kink(lambda r: jnp.maximum(0.9 * r, -0.1 * r), js.sets.Box(-0.1, 0.9))
+    >>> sol = js.minimize(lambda q: pinball(jnp.arange(15.0) - q).sum(), 0.0)
+    >>> round(float(sol.x), 3)
+    13.0
+    """
+    if not callable(function):
+        raise TypeError(f"`function` must be a function of one array, not {function!r:.60}")
+    if not isinstance(dual, AbstractSet) or dual.has_term:
+        raise TypeError(f"`dual` must be a set, such as js.sets.Box(-1, 1), not {dual!r:.60}")
+    if not isinstance(axes, int) or axes < 0:
+        raise ValueError(f"`axes` must be a whole number, zero or more, not {axes!r}")
+    name = getattr(function, "__name__", "kink")
+    kind = _Declared(function, name, axes, bool(increasing), Each(dual, axes))
+
+    def marked(u: Array) -> Array:
+        result, shape = function(u), u.shape[: u.ndim - axes]
+        if u.ndim < axes or jnp.shape(result) != shape:
+            raise ValueError(
+                f"with `axes={axes}`, `{name}` must take that many last axes away, but it turns "
+                f"the shape {u.shape} into {jnp.shape(result)}"
+            )
+        return result
+
+    def rule(graph: Graph, node: Node) -> Node | None:
+        u = node.inputs[-1]
+        if len(node.inputs) > 1 or node.shape != u.shape[: len(u.shape) - axes]:
+            return None  # It reads other traced numbers, or `vmap` has moved an axis.
+        return graph.fit(pieces.kink(graph, kind, u, -math.inf), node)
+
+    marked.__name__ = f"kink_{next(_marks)}"
+    RULES[f"{marked.__name__}()"] = rule
+    compiled = jax.jit(marked)
+    return functools.wraps(function)(lambda u: compiled(u))

@@ -1,0 +1,193 @@
+"""Deciding, for each kink, whether rewriting it keeps the problem, and in which form."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from .graph import Graph, Node, ancestors
+from .loops import KINKED, hidden_kink
+from .operations import is_affine
+from .paths import EITHER, UNKNOWN, UP, Curvature, Route, Sign, Slopes, curvatures, routes, sign_of
+from .pieces import kind_of
+from .polynomials import Polynomial, combine, expand
+from .ranges import ANY, POSITIVE, Domain, Range, Ranges
+
+_COMPARISONS = "gt", "ge", "lt", "le"
+
+
+class Left(NamedTuple):
+    """Why a kink stays as it is written."""
+
+    reason: str
+    quiet: bool = False  # it stands as kinks do in smooth functions and guards
+
+
+def _name(node: Node) -> str:
+    kind = kind_of(node)
+    names = {"select_n": "where", "div": "division", "pow": "p-norm", "sqrt": "root of a quadratic"}
+    if kind or "guard" in node.params or node.op in ("select_n", "div"):
+        return kind.name if kind else names[node.op]
+    return str(node.params.get("name") or node.op)
+
+
+def _is_suspect(node: Node) -> bool:
+    """Whether a node that no rule has taken may be a kink."""
+    if node.op == "select_n":
+        return node.is_real and bool(node.inputs[0].players)
+    if node.op in ("sqrt", "pow", "sign", "convex", *_COMPARISONS):
+        return "guard" in node.params
+    return (node.op in KINKED and node.is_real) or bool(hidden_kink(node.op, node.params))
+
+
+class Verdicts:
+    """Which kinks are `lifted`, `smooth` as they stand, or `left`.
+
+    The signs of data are unknown here. A kink is lifted if it has the right sign for data that is
+    not negative, or plausibly for other data; unless its sign is `sure`, it is tested at each call.
+    """
+
+    def __init__(self, graph: Graph, output: Node, domains: Mapping[Node, Domain]):
+        self.graph, self.domains, self.order = graph, domains, ancestors([output])
+        found = {v for v in self.order if v.players and (v.op == "kink" or _is_suspect(v))}
+        self.above: list[Node] = []  # the nodes that depend on a kink
+        for node in self.order:
+            if node in found or not found.isdisjoint(node.inputs):
+                found.add(node)
+                self.above.append(node)
+        self.lifted, self.smooth, self.left = set[Node](), set[Node](), dict[Node, Left]()
+        if not self.above:
+            return
+        sure, assumed = Ranges(self._sure_range), Ranges(self._assumed_range)
+        values = lambda v: sign_of(assumed(v))
+        factors = lambda v: UP if values(v) == EITHER and self._may_be_signed(v) else values(v)
+        self.slopes, certain = Slopes(values, factors), lambda v: sign_of(sure(v))
+        self.signs = self.slopes.total(self.above, {})
+        self.sure = Slopes(certain, certain).total(self.above, {})
+        self._settle()
+
+    def _sure_range(self, node: Node) -> Range | None:
+        return POSITIVE if node in self.domains and self.domains[node].nonnegative else None
+
+    def _assumed_range(self, node: Node) -> Range | None:
+        if node in self.domains:
+            return POSITIVE if self._may_be_signed(node) else ANY
+        return POSITIVE if not node.inputs else None
+
+    def _may_be_signed(self, node: Node) -> bool:
+        """Whether data, or the bounds of the sets, could give all its entries one sign."""
+        leaves = (self.domains[v] for v in ancestors([node]) if v in self.domains)
+        return all(leaf.nonnegative or leaf.bounded for leaf in leaves)
+
+    def _settle(self) -> None:
+        """Begin with all kinks lifted, and take back those that cannot be until none is."""
+        self.lifted = {v for v in self.signs if v.op == "kink" and 0 not in v.inputs[0].shape}
+        self.routes = routes(self.above, self.signs, self.lifted, self.smooth)
+        self.smooth = {v for v in self.lifted if v.params["rounded"] and not self.routes[v].sharp}
+        self.lifted -= self.smooth
+        unread = [v for v in self.signs if v.op != "kink" and _is_suspect(v)]
+        self.left = {v: Left("no rule reads it", v.op == "select_n") for v in unread}
+        changed = True
+        while changed:
+            self.routes = routes(self.above, self.signs, self.lifted, self.smooth)
+            rough = {
+                v for v, left in self.left.items() if not left.quiet and "guard" not in v.params
+            }
+            self.curvatures = curvatures(self.order, self.slopes, self.lifted, self.smooth, rough)
+            kinks = sorted(self.lifted, key=lambda v: v.number)
+            changed = self._leave({v: self._objection(v, self.routes[v]) for v in kinks})
+            changed = changed or self._leave(self._siblings_of_left())
+        for node in unread:
+            self.left[node] = self._unread(node)
+
+    def _leave(self, objections: Mapping[Node, Left | None]) -> bool:
+        found = {node: left for node, left in objections.items() if left}
+        self.left.update(found)
+        self.lifted -= set(found)
+        return bool(found)
+
+    def is_sure(self, node: Node) -> bool:
+        return not wrong_way(node, self.sure[node])
+
+    def _objection(self, node: Node, route: Route) -> Left | None:
+        kind, sign, way = node.params["kind"], self.signs[node], orientation(node)
+        inner, player = self.curvatures[node.inputs[0]], min(node.players)
+        shape = "convex" if way > 0 else "concave"
+        plausible = self.sure[node] == EITHER and not route.bends
+        plausible &= route.linear or sign != EITHER
+        quiet = route.quiet or (route.obstacle in self.left and self.left[route.obstacle].quiet)
+        if len(node.players) > 1:
+            reason = "its argument depends on both x and y"
+        elif player in route.partners:
+            reason = f"it is multiplied by another function of {player}"
+        elif route.obstacle:
+            reason = f"it feeds `{_name(route.obstacle)}`, with which L may rise or fall"
+        elif wrong_way(node, sign) and not plausible:
+            reason = "L may rise or fall with it" if sign == EITHER else f"it is not {shape} in L"
+        elif -way in route.bends:
+            reason = f"it feeds a function that is not {shape} in L"
+        elif inner and not kind.increasing:
+            reason = "its argument is not affine"
+        elif inner & Curvature.concave and (inner != UNKNOWN or route.bends):
+            reason = "its argument is not known to be convex"
+        elif kind.cone is None and not route.linear:
+            reason = "its weight is not a constant"
+        else:
+            return None
+        return Left(reason, quiet)
+
+    def _unread(self, node: Node) -> Left:
+        if "guard" in node.params:
+            return Left("no rule reads it, which matters only if it is zero at the answer")
+        if node.op == "select_n":
+            is_straight = lambda v: not v.players or not v.inputs or v.op == "kink" or is_affine(v)
+            parts = [v for v in ancestors(node.inputs[1:]) if v.is_real and v.op != "select_n"]
+            return Left(
+                "its branches are not the two sides of one kink", not all(map(is_straight, parts))
+            )
+        if node.op in KINKED:
+            return Left("no rule reads this use of it", node.op in ("eigh", "svd"))
+        return Left(f"`{hidden_kink(node.op, node.params)}` inside it is out of reach")
+
+    def _switches(self, node: Node) -> list[Polynomial]:
+        """Expressions at whose zeros, or at some level of which, the node changes its slope."""
+        if node.op == "select_n":
+            test = next((v for v in ancestors(node.inputs[:1])[::-1] if v.op in _COMPARISONS), None)
+            sides = test.inputs if test else ()
+        else:
+            sides = self.graph.notes.get(("sides", node), node.inputs[:1])
+        outer = [expand(self.graph, side) for side in sides]
+        kinks = {v for side in outer for term in side for v in term if v.op == "kink"}
+        found = outer + [p for v in kinks for p in self._switches(v)[:8]]
+        return found + [combine(p, -1, side) for p in found for side in outer if len(outer) > 1]
+
+    def places(self, node: Node) -> set[frozenset]:
+        """Kinks that share a place may cancel, as max(z, 0) and |z| do in the logistic loss."""
+        varies = lambda p: any(v.players for term in p for v in term)
+        return {frozenset(p) for p in self._switches(node) if varies(p)}
+
+    def _siblings_of_left(self) -> dict[Node, Left]:
+        taken = {
+            place: node
+            for node in self.left
+            if node.op in ("kink", "select_n")
+            for place in self.places(node)
+        }
+        found = {}
+        for node in self.lifted if taken else ():
+            for place in self.places(node) & set(taken):
+                other = taken[place]
+                reason = f"it may cancel the `{_name(other)}` that stays"
+                found[node] = Left(reason, self.left[other].quiet)
+        return found
+
+
+def orientation(node: Node) -> int:
+    """1 if L must rise with the kink, which is so for the minimiser; else −1."""
+    return 1 if "x" in node.players else -1
+
+
+def wrong_way(node: Node, sign: Sign) -> bool:
+    return sign.down if orientation(node) > 0 else sign.up
+
+
+def describe(node: Node) -> str:
+    return f"`{_name(node)}`" + (f" at {node.source}" if node.source else "")
