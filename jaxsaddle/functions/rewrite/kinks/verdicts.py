@@ -161,6 +161,9 @@ class Verdicts:
 
     def places(self, node: Node) -> set[frozenset]:
         """Kinks that share a place may cancel, as max(z, 0) and |z| do in the logistic loss."""
+        kind = kind_of(node)
+        if kind and kind.axes and ("sides", node) not in self.graph.notes:
+            return set()
         varies = lambda p: any(v.players for term in p for v in term)
         return {frozenset(p) for p in self._switches(node) if varies(p)}
 
