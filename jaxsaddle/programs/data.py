@@ -17,6 +17,7 @@ from ..sets import Box
 from ..sets.parameters import INFINITY
 from .form import Form
 from .problem import ProgramProblem
+from .shapes import Dual, Flag, Primal, Scalar
 from .sides import Sides, nearer_side
 
 
@@ -24,13 +25,13 @@ class Data(NamedTuple):
     """The leaves of a program, as the user gave them."""
 
     Q: Matrix | None
-    c: Array
+    c: Primal
     A: Matrix
-    row_lower: Array
-    row_upper: Array
-    lower: Array
-    upper: Array
-    offset: Array
+    row_lower: Dual
+    row_upper: Dual
+    lower: Primal
+    upper: Primal
+    offset: Scalar
     maximize: bool
 
 
@@ -54,7 +55,7 @@ def to_form(data: Data) -> Form:
     return Form(Q, sign * data.c, A, b, X, Y, sign * data.offset, sign)
 
 
-def is_valid(data: Data) -> Array:
+def is_valid(data: Data) -> Flag:
     """The checks of the constructors, for numbers that they could not see."""
     numbers = data.c, entries(data.A), data.offset, None if data.Q is None else entries(data.Q)
     valid = tree.all_finite(numbers)
@@ -65,7 +66,7 @@ def is_valid(data: Data) -> Array:
 
 @automatic
 def pose(
-    data: Data, x0: Array | None, y0: Array | None, dtype: np.dtype
+    data: Data, x0: Primal | None, y0: Dual | None, dtype: np.dtype
 ) -> tuple[ProgramProblem, Point]:
     """The problem and the start, in `dtype`."""
     data = jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, data)

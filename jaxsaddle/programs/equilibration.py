@@ -13,19 +13,14 @@ from jaxtyping import Array
 from ..core.problem import Point
 from ..linalg.sums import sums
 from .form import Form
-
-GEOMETRIC_SWEEPS = 8
-SUM_SWEEPS = 2
-# How much an entry of b or c counts beside one of A.
-DATA_WEIGHT = 0.5
-# A side this large that zero meets is more likely a stand-in for infinity than a hint at x.
-IDLE = 1e9
+from .shapes import Scalar
+from .tuning import Scaling
 
 
 class Scales(NamedTuple):
     units: Point  # diag(units.y)·A·diag(units.x) is equilibrated
-    primal: Array  # the size of the rows' sides in these units, a guess at that of x
-    dual: Array  # the size of the costs, a guess at that of y
+    primal: Scalar  # the size of the rows' sides in these units, a guess at that of x
+    dual: Scalar  # the size of the costs, a guess at that of y
 
 
 def _logs(v: Array) -> tuple[Array, Array]:
@@ -50,14 +45,14 @@ def _geometric(form: Form, b: tuple[Array, Array], c: tuple[Array, Array]) -> Po
 
     def balance(own: Array, others: Array, line: tuple[Array, ...]) -> Array:
         total, count, data, counts = line
-        total += others + DATA_WEIGHT * (data - counts * _mean(data, counts, own))
-        return -total / jnp.maximum(count + DATA_WEIGHT * counts, DATA_WEIGHT)
+        total += others + Scaling.data_weight * (data - counts * _mean(data, counts, own))
+        return -total / jnp.maximum(count + Scaling.data_weight * counts, Scaling.data_weight)
 
     def sweep(_: Array, exponents: Point) -> Point:
         y = balance(exponents.y, present.times(exponents.x), rows)
         return Point(balance(exponents.x, present.transposed_times(y), columns), y)
 
-    exponents = jax.lax.fori_loop(0, GEOMETRIC_SWEEPS, sweep, Point(0 * x, 0 * y))
+    exponents = jax.lax.fori_loop(0, Scaling.geometric_sweeps, sweep, Point(0 * x, 0 * y))
     return Point(jnp.exp(exponents.x), jnp.exp(exponents.y))
 
 
@@ -77,9 +72,10 @@ def equilibrate(form: Form) -> Scales:
 
         return jax.tree.map(rescale, units, coupling(form, units))
 
-    idle = (form.b + form.Y.lower <= 0) & (form.b + form.Y.upper >= 0) & (jnp.abs(form.b) > IDLE)
+    met = (form.b + form.Y.lower <= 0) & (form.b + form.Y.upper >= 0)
+    idle = met & (jnp.abs(form.b) > Scaling.idle)
     b, c = _logs(jnp.where(idle, 0, form.b)), _logs(form.c)
-    units = jax.lax.fori_loop(0, SUM_SWEEPS, sweep, _geometric(form, b, c))
+    units = jax.lax.fori_loop(0, Scaling.sum_sweeps, sweep, _geometric(form, b, c))
     # Geometric means, which a few huge entries do not upset.
     primal, dual = _mean(*b, jnp.log(units.y)), _mean(*c, jnp.log(units.x))
     return Scales(units, jnp.exp(primal), jnp.exp(dual))

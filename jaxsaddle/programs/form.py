@@ -2,14 +2,14 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..core.problem import Point
 from ..linalg.sparse.operators import AbstractOperator
 from ..sets import Box
+from .shapes import Dual, Primal, Scalar
 from .sides import Sides
 
-Image = tuple[Array, Array | None]  # Ax and Qx
+Image = tuple[Dual, Primal | None]  # Ax and Qx
 
 
 class Form(eqx.Module):
@@ -20,35 +20,35 @@ class Form(eqx.Module):
     """
 
     Q: AbstractOperator | None
-    c: Array
+    c: Primal
     A: AbstractOperator
-    b: Array
+    b: Dual
     X: Box
     Y: Sides
-    offset: Array
+    offset: Scalar
     sign: int = eqx.field(static=True)
 
-    def image(self, x: Array) -> Image:
+    def image(self, x: Primal) -> Image:
         """Ax and Qx."""
         return self.A.times(x), None if self.Q is None else self.Q.times(x)
 
-    def objective_gradient(self, Qx: Array | None) -> Array:
+    def objective_gradient(self, Qx: Primal | None) -> Primal:
         return self.c if Qx is None else self.c + Qx
 
-    def grad_x(self, y: Array, image: Image) -> Array:
+    def grad_x(self, y: Dual, image: Image) -> Primal:
         return self.objective_gradient(image[1]) - self.A.transposed_times(y)
 
     def gradient(self, point: Point, image: Image) -> Point:
         return Point(self.grad_x(point.y, image), self.b - image[0])
 
-    def objective(self, x: Array) -> Array:
+    def objective(self, x: Primal) -> Scalar:
         slope = self.c if self.Q is None else self.c + self.Q.times(x) / 2
         return jnp.sum(slope * x) + self.offset
 
-    def lagrangian(self, x: Array, y: Array) -> Array:
+    def lagrangian(self, x: Primal, y: Dual) -> Scalar:
         return self.objective(x) + jnp.sum(y * (self.b - self.A.times(x)))
 
-    def reduced_costs(self, x: Array, y: Array) -> Array:
+    def reduced_costs(self, x: Primal, y: Dual) -> Primal:
         """c + Qx − Aᵀy."""
         Qx = None if self.Q is None else self.Q.times(x)
         return self.objective_gradient(Qx) - self.A.transposed_times(y)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._util.checks import known, require
 from ..linalg.sparse.matrix import Matrix, SparseMatrix, entries
-from ..linalg.sparse.sharded import ShardedMatrix, ShardedSparse, spread
+from ..linalg.sparse.sharded import ShardedMatrix, ShardedSparse, shard
 from ..sets.parameters import INFINITY
 
 
@@ -140,7 +140,7 @@ def on_pattern(value: Any, name: str, old: Matrix | ShardedMatrix) -> Matrix | S
     if isinstance(old, ShardedMatrix):
         if isinstance(old, ShardedSparse) and np.ndim(value) == 1:
             return old.refilled(array(value, name), name)
-        return spread(matrix(value, name, old.shape[1]), old.mesh)
+        return shard(matrix(value, name, old.shape[1]), old.mesh)
     if isinstance(old, SparseMatrix) and not hasattr(value, "nnz") and not hasattr(value, "nse"):
         values = array(value, name)
         if values.ndim == 1:

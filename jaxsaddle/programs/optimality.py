@@ -21,24 +21,19 @@ from ..core.problem import Point
 from ..linalg.sums import sums
 from .equilibration import Scales
 from .form import Form
+from .shapes import Primal, Scalar
 from .sides import finite_part
-
-# A bound this many times 1 + |x| away would turn the rounding of a reduced cost into a gap.
-FAR = 1e7
-# The weighted residuals may be this many times `tol`, since they are bounds and seldom met.
-SLACK = 2
-# A residual of this many units in the last place of its terms is rounding, and is not weighted.
-NOISE = 4
+from .tuning import Stopping
 
 
 class Errors(NamedTuple):
-    primal: Array
-    dual: Array
-    gap: Array
-    objective: Array  # what the two residuals can add to the objective's error
+    primal: Scalar
+    dual: Scalar
+    gap: Scalar
+    objective: Scalar  # what the two residuals can add to the objective's error
 
     @property
-    def kkt(self) -> Array:
+    def kkt(self) -> Scalar:
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
 
 
@@ -47,21 +42,21 @@ class _Totals(NamedTuple):
 
     violation: Array  # squared norms, in the user's units
     data: Array
-    scaled_violation: Array  # squared norms, equilibrated
-    scaled_data: Array
-    scaled_point: Array
-    dual_objective: Array
+    scaled_violation: Scalar  # squared norms, equilibrated
+    scaled_data: Scalar
+    scaled_point: Scalar
+    dual_objective: Scalar
 
-    def error(self, floor: Array, other: "_Totals") -> Array:
+    def error(self, floor: Scalar, other: "_Totals") -> Scalar:
         """The test in equilibrated units too keeps a large row from hiding a small one."""
         size = jnp.minimum(floor, 1) + jnp.sqrt(self.scaled_data + other.scaled_point)
         plain = jnp.sqrt(self.violation) / (1 + jnp.sqrt(self.data))
         return jnp.maximum(plain, jnp.sqrt(self.scaled_violation) / size)
 
-    def beyond_rounding(self, weighted: Array, other: "_Totals") -> Array:
+    def beyond_rounding(self, weighted: Scalar, other: "_Totals") -> Scalar:
         """A sum of these violations `weighted` with their multipliers, less its rounding."""
         terms = jnp.sqrt(self.scaled_point) * jnp.sqrt(self.scaled_data + other.scaled_point)
-        return weighted - NOISE * jnp.finfo(terms.dtype).eps * terms
+        return weighted - Stopping.noise * jnp.finfo(terms.dtype).eps * terms
 
 
 def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[Array]:
@@ -69,7 +64,7 @@ def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[A
 
 
 def errors(
-    form: Form, scales: Scales, point: Point, image: tuple[Array, Array | None], reduced: Array
+    form: Form, scales: Scales, point: Point, image: tuple[Array, Array | None], reduced: Primal
 ) -> Errors:
     """The relative errors of a point in X × Y, given its image and its reduced costs."""
     (x, y), (Ax, Qx), units, Y = point, image, scales.units, form.Y
@@ -82,7 +77,7 @@ def errors(
     rows = _Totals(*sums(*_squares(violation, jnp.where(binds, b, 0), y, units.y), y * side))
 
     bound = jnp.where(reduced > 0, form.X.lower, form.X.upper)
-    held = jnp.abs(bound) < FAR * (1 + jnp.abs(x))
+    held = jnp.abs(bound) < Stopping.far * (1 + jnp.abs(x))
     curve = 0 if Qx is None else x * Qx / 2
     *totals, upper, above = sums(
         *_squares(jnp.where(held, 0, reduced), form.c, x, units.x),
@@ -101,10 +96,10 @@ def errors(
     below = jnp.sqrt(rows.scaled_point) * jnp.sqrt(rows.scaled_violation)
     off = jnp.maximum(rows.beyond_rounding(below, columns), columns.beyond_rounding(above, rows))
     primal, dual = rows.error(scales.primal, columns), columns.error(scales.dual, rows)
-    return Errors(primal, dual, jnp.abs(upper - lower) / size, off / (SLACK * size))
+    return Errors(primal, dual, jnp.abs(upper - lower) / size, off / (Stopping.slack * size))
 
 
-def rounding(form: Form, point: Point) -> Array:
+def rounding(form: Form, point: Point) -> Scalar:
     """About how much error the rounding of the data and of the products can hide at `point`."""
     (x, y), A = point, form.A.map(jnp.square)
     rows = jnp.where((y != 0) | (form.Y.lower == form.Y.upper), A.times(x * x), 0)
@@ -119,7 +114,7 @@ def rounding(form: Form, point: Point) -> Array:
     return jnp.finfo(x.dtype).eps / 2 * jnp.maximum(primal / (1 + b), dual / (1 + c))
 
 
-def fixed_point_residual(form: Form, metric: Metric, point: Point, gradient: Point) -> Array:
+def fixed_point_residual(form: Form, metric: Metric, point: Point, gradient: Point) -> Scalar:
     """The length, in the metric, of a projected gradient step from `point`."""
     xi, dx = proximal_step(form.X, point.x, -gradient.x, metric.tx)
     eta, dy = proximal_step(form.Y, point.y, gradient.y, metric.ty)

@@ -17,35 +17,27 @@ from ..sets import Box
 from . import optimality, rays
 from .equilibration import Scales, coupling, equilibrate
 from .form import Form
+from .shapes import Count, Dual, Flag, Primal, Scalar
 from .sides import Sides
 from .solution import ProgramSolution
-from .structure import ProgramStructure, overwhelming
-
-# The steps after which an error that is no larger than its own rounding ends the solve.
-PATIENCE = 5000
+from .structure import ProgramStructure, big_m
+from .tuning import Stopping
 
 
 class Memory(NamedTuple):
     ray: Point  # what has been proved so far; zero if nothing
-    least: Array  # the least error that has been examined
-    holds: Array  # for how many restarts in a row the drift has been promising
-    seeking: Array  # for how many restarts a primal ray has lacked only a feasible point
-    passes: Array  # spent on rays
+    least: Scalar  # the least error that has been examined
+    holds: Count  # for how many restarts in a row the drift has been promising
+    seeking: Count  # for how many restarts a primal ray has lacked only a feasible point
+    passes: Count  # spent on rays
 
 
-class ProgramProblem(AbstractProblem):
-    """L = ½xᵀQx + cᵀx + yᵀ(b − Ax). A step takes one matrix pass."""
+class AbstractFormProblem(AbstractProblem):
+    """The sets and the Lagrangian of a `Form`, under either metric."""
 
     form: Form
     scales: Scales
-    valid: Array
-
-    @staticmethod
-    def of(form: Form, valid: Array) -> "ProgramProblem":
-        fixed = jax.lax.stop_gradient(form)
-        scales = equilibrate(fixed)
-        valid &= ~rays.is_indefinite(fixed, scales.units.x)
-        return ProgramProblem(form=form, scales=scales, valid=valid)  # type: ignore[call-arg]
+    valid: Flag
 
     @property  # type: ignore[misc]
     def X(self) -> Box:  # type: ignore[override]
@@ -55,16 +47,27 @@ class ProgramProblem(AbstractProblem):
     def Y(self) -> Sides:  # type: ignore[override]
         return self.form.Y
 
-    @property
-    def structure(self) -> Structure:
-        return ProgramStructure(self, self.form, self.scales)
-
-    def lagrangian(self, x: Array, y: Array) -> Array:
+    def lagrangian(self, x: Primal, y: Dual) -> Scalar:
         return self.form.lagrangian(x, y)
 
     def gradient(self, point: Point) -> Point:
         """By the matrices' own products, which are faster than the transposes of autodiff."""
         return self.form.gradient(point, self.form.image(point.x))
+
+
+class ProgramProblem(AbstractFormProblem):
+    """L = ½xᵀQx + cᵀx + yᵀ(b − Ax). A step takes one matrix pass."""
+
+    @staticmethod
+    def of(form: Form, valid: Flag) -> "ProgramProblem":
+        fixed = jax.lax.stop_gradient(form)
+        scales = equilibrate(fixed)
+        valid &= ~rays.is_indefinite(fixed, scales.units.x)
+        return ProgramProblem(form=form, scales=scales, valid=valid)  # type: ignore[call-arg]
+
+    @property
+    def structure(self) -> Structure:
+        return ProgramStructure(self, self.form, self.scales)
 
     def first_memory(self, start: Point) -> Memory:
         zero = jnp.int32(0)
@@ -77,7 +80,7 @@ class ProgramProblem(AbstractProblem):
             # The gradient of an empty row or column is a constant.
             return usual / jnp.where(change > 0, change, jnp.where(constant != 0, abs(constant), 1))
 
-        weight = jnp.where(memory.seeking > 0, overwhelming(point.x.dtype), 1)
+        weight = jnp.where(memory.seeking > 0, big_m(point.x.dtype), 1)
         constants = Point(weight * self.form.c, self.form.b)
         return Metric(*tree.map(step, motion, coupling(self.form, motion), constants))
 
@@ -97,15 +100,15 @@ class ProgramProblem(AbstractProblem):
         reading: Reading,
         anchor: Point,
         memory: Memory,
-        steps: Array,
-        tol: Array,
+        steps: Count,
+        tol: Scalar,
     ) -> Verdict:
         error, seeking = reading.error, memory.seeking > 0
         # In float32 an error can pass by the luck of rounding, so allow for what that may hide.
         stalled = jnp.bool_(False)
         if error.dtype != jnp.float64:
             hidden = jnp.where(seeking, 0, optimality.rounding(self.form, point))
-            drowned = (error <= jnp.minimum(hidden, 0.1)) & (steps > PATIENCE)
+            drowned = (error <= jnp.minimum(hidden, 0.1)) & (steps > Stopping.patience)
             stalled = (hidden > 0.9 * tol) & (tol > 0) & ((error <= tol) | drowned)
             error = jnp.hypot(error, hidden)
         stuck = (steps > 0) & (error > tol) & (error > memory.least / 2)
@@ -132,7 +135,7 @@ class ProgramProblem(AbstractProblem):
         )
         return Verdict(reading._replace(error=error), status, memory)
 
-    def value(self, point: Point) -> Array:
+    def value(self, point: Point) -> Scalar:
         return self.form.objective(point.x)
 
     def present(self, solution: Solution, memory: Memory) -> ProgramSolution:

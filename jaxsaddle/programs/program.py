@@ -6,20 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from ..adjoint import AbstractAdjoint
 from ..core.run import Run
 from ..core.solution import warn_on_failure
 from ..core.solver import AbstractSolver
 from ..linalg.sparse.matrix import Matrix
-from ..linalg.sparse.sharded import spread
+from ..linalg.sparse.sharded import shard
 from ..method.adaptive import Adaptive
 from ..sets import AbstractSet, Box
-from . import inputs, solve
+from . import inputs
 from .convexity import require_convex
 from .data import Data, sides, to_form
+from .shapes import Dual, Primal, Scalar
 from .solution import ProgramSolution
+from .solve import Call, begin, to_end
 
 _ADAPTIVE = Adaptive()
 _NUMBERS = ("Q", "c", "A", "row_lower", "row_upper", "lower", "upper", "offset")
@@ -29,13 +31,13 @@ class AbstractProgram(eqx.Module):
     """What linear and quadratic programs share. The numbers are leaves, in the user's units."""
 
     Q: Matrix | None
-    c: Array
+    c: Primal
     A: Matrix
-    row_lower: Array
-    row_upper: Array
-    lower: Array
-    upper: Array
-    offset: Array
+    row_lower: Dual
+    row_upper: Dual
+    lower: Primal
+    upper: Primal
+    offset: Scalar
     maximize: bool = eqx.field(static=True)
     labels: inputs.Labels = eqx.field(static=True, repr=False)
 
@@ -95,7 +97,7 @@ class AbstractProgram(eqx.Module):
         [1.0, 0.0]
         """
         matrices = lambda program: [m for m in (program.Q, program.A) if m is not None]
-        return eqx.tree_at(matrices, self, [spread(m, mesh) for m in matrices(self)])
+        return eqx.tree_at(matrices, self, [shard(m, mesh) for m in matrices(self)])
 
     def _data(self) -> Data:
         """The numbers without the names, which must not cause a compilation."""
@@ -113,7 +115,7 @@ class AbstractProgram(eqx.Module):
         """The signs of the multipliers, and the concave term of the rows with two sides."""
         return sides(self._data())[1]
 
-    def lagrangian(self, x: Array, y: Array) -> Array:
+    def lagrangian(self, x: Primal, y: Dual) -> Scalar:
         """½xᵀQx + cᵀx + offset + yᵀ(b − Ax), for `js.solve(p.lagrangian, x0, y0, p.X, p.Y)`.
 
         b holds the side of each row that is nearer zero. If the program maximises, the objective
@@ -152,7 +154,7 @@ class AbstractProgram(eqx.Module):
             (outside `jit`, `vmap` and `grad`); the solution then holds NumPy arrays.
         """
         options = dict(history=history, progress=progress, adjoint=adjoint, time_limit=time_limit)
-        solution = solve.to_end(self._data(), solver, tol, max_steps, x0, y0, metric, options)
+        solution = to_end(self._data(), Call(solver, tol, max_steps, x0, y0), metric, options)
         warn_on_failure(solution, stacklevel=4)  # Equinox wraps a method in one more call.
         return solution
 
@@ -168,7 +170,7 @@ class AbstractProgram(eqx.Module):
         history: bool = False,
     ) -> Run:
         """Set up a solve to be continued with `js.step`, in JAX's current precision."""
-        return solve.begin(self._data(), solver, tol, max_steps, x0, y0, metric, history)
+        return begin(self._data(), Call(solver, tol, max_steps, x0, y0), metric, history)
 
 
 class LinearProgram(AbstractProgram):

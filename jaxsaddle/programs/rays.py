@@ -14,30 +14,24 @@ from jaxtyping import Array
 from ..core.problem import Point
 from ..linalg.sums import sums
 from .form import Form
+from .shapes import Count, Flag, Scalar
 from .sides import finite_part
-
-# Entries this far below a drift's largest may be noise. Each level is tried in turn.
-NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
-# A drift is near a ray if it rules out every solution up to 1/PROMISING times the iterate's size,
-# and promising if its terms also cancel to that share.
-PROMISING = 1e-2
-# Curvature below this share of its terms is not rounding: Q is indefinite.
-INDEFINITE = -1e-4
+from .tuning import Rays
 
 
-class Finding(NamedTuple):
+class Certificate(NamedTuple):
     """What the drift of one epoch shows."""
 
     ray: Point  # a direction of x and multipliers y, cleaned of noise
-    unbounded: Array  # `ray.x` is a ray along which the objective falls
-    infeasible: Array  # `ray.y` proves that no point is feasible
-    near: Array  # worth cleaning further
-    promising: Array
-    indefinite: Array
-    passes: Array
+    unbounded: Flag  # `ray.x` is a ray along which the objective falls
+    infeasible: Flag  # `ray.y` proves that no point is feasible
+    near: Flag  # worth cleaning further
+    promising: Flag
+    indefinite: Flag
+    passes: Count
 
 
-def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]]) -> tuple:
+def _certify(terms: Scalar, total: Scalar, faults: list[tuple[Array, Array, Array]]) -> tuple:
     """Whether a ray is proof, whether it is near one, and whether it is promising.
 
     It gains `total`, a sum of size `terms`. Each fault is a violation, the size of the terms that
@@ -48,11 +42,11 @@ def _judge(terms: Array, total: Array, faults: list[tuple[Array, Array, Array]])
     doubt, summed, inexact = (sum(part) for part in zip(*parts, strict=True))
     gains = total > margin * terms
     proof = gains & (inexact == 0) & (doubt <= reach * total)
-    near = gains & (doubt <= PROMISING * total)
-    return proof, near, near & (doubt <= PROMISING * summed)
+    near = gains & (doubt <= Rays.promising * total)
+    return proof, near, near & (doubt <= Rays.promising * summed)
 
 
-def _clean(v: Array, unit: Array, level: Array) -> Array:
+def _threshold(v: Array, unit: Array, level: Scalar) -> Array:
     scaled = jnp.abs(v / unit)
     v = jnp.where(scaled > level * jnp.max(scaled, initial=0), v, 0)
     largest = jnp.max(jnp.abs(v), initial=0)
@@ -70,9 +64,9 @@ def _towards_bound(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(jnp.isfinite(jnp.where(v > 0, upper, lower)), v, 0)
 
 
-def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> Finding:
+def _try(form: Form, units: Point, drift: Point, size: Point, level: Scalar) -> Certificate:
     X, Y, magnitudes = form.X, form.Y, abs(form.A)
-    d, y = _clean(drift.x, units.x, level), _clean(drift.y, units.y, level)
+    d, y = _threshold(drift.x, units.x, level), _threshold(drift.y, units.y, level)
 
     # Infeasible: the rows force yᵀAx above the most that the bounds on x allow.
     pull = form.A.transposed_times(y)
@@ -83,7 +77,7 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
     by_rows, by_bounds = sums(jnp.abs(forced), forced), sums(jnp.abs(allowed), allowed)
     terms, total = by_rows[0] + by_bounds[0], by_rows[1] - by_bounds[1]
     faults = [(jnp.where(jnp.isinf(bound), jnp.abs(pull), 0), summed, size.x)]
-    infeasible, *dual_hints = _judge(terms, total, faults)
+    infeasible, *dual_hints = _certify(terms, total, faults)
 
     # Unbounded: d crosses no side and no bound, Qd = 0 and cᵀd < 0.
     Ad, Qd = form.image(d)
@@ -92,23 +86,24 @@ def _try(form: Form, units: Point, drift: Point, size: Point, level: Array) -> F
     if form.Q is not None and Qd is not None:
         summed = abs(form.Q).times(jnp.abs(d))
         faults.append((jnp.abs(Qd), summed, size.x))
-        indefinite = jnp.sum(d * Qd) < INDEFINITE * jnp.sum(jnp.abs(d) * summed)
+        indefinite = jnp.sum(d * Qd) < Rays.indefinite * jnp.sum(jnp.abs(d) * summed)
     terms, total = sums(jnp.abs(form.c * d), -form.c * d)
-    unbounded, *primal_hints = _judge(terms, total, faults)
+    unbounded, *primal_hints = _certify(terms, total, faults)
     near, promising = map(jnp.logical_or, dual_hints, primal_hints)
-    return Finding(Point(d, y), unbounded, infeasible, near, promising, indefinite, jnp.int32(2))
+    ray, passes = Point(d, y), jnp.int32(2)
+    return Certificate(ray, unbounded, infeasible, near, promising, indefinite, passes)
 
 
-def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array) -> Finding:
+def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Flag) -> Certificate:
     """Look for a ray in the drift from `anchor` to `point`, unless it is not `wanted`."""
-    levels, no = jnp.array(NOISE_LEVELS, form.c.dtype), jnp.bool_(False)
+    levels, no = jnp.array(Rays.noise_levels, form.c.dtype), jnp.bool_(False)
 
-    def unsettled(carry: tuple[Array, Finding]) -> Array:
+    def unsettled(carry: tuple[Array, Certificate]) -> Array:
         tried, found = carry
         go_on = found.near & ~found.unbounded & ~found.infeasible & (tried < levels.size)
         return jnp.where(tried == 0, wanted, go_on)
 
-    def attempt(carry: tuple[Array, Finding]) -> tuple[Array, Finding]:
+    def attempt(carry: tuple[Array, Certificate]) -> tuple[Array, Certificate]:
         tried, before = carry
         d = point.x - anchor.x
         d = d - _towards_bound(d, form.X.lower, form.X.upper)
@@ -117,11 +112,11 @@ def search(form: Form, units: Point, anchor: Point, point: Point, wanted: Array)
         promising, passes = before.promising | found.promising, before.passes + found.passes
         return tried + 1, found._replace(promising=promising, passes=passes)
 
-    nothing = Finding(jax.tree.map(jnp.zeros_like, point), no, no, no, no, no, jnp.int32(0))
+    nothing = Certificate(jax.tree.map(jnp.zeros_like, point), no, no, no, no, no, jnp.int32(0))
     return jax.lax.while_loop(unsettled, attempt, (jnp.int32(0), nothing))[1]
 
 
-def is_indefinite(form: Form, unit: Array) -> Array:
+def is_indefinite(form: Form, unit: Array) -> Flag:
     """Whether a few steps of descent on xᵀQx, from a fixed point, find negative curvature."""
     if form.Q is None:
         return jnp.bool_(False)
@@ -130,7 +125,7 @@ def is_indefinite(form: Form, unit: Array) -> Array:
 
     def descend(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         v, Qv = carry[0], Q.times(carry[0])
-        negative = jnp.sum(v * Qv) < INDEFINITE * jnp.sum(v * v * summed / unit)
+        negative = jnp.sum(v * Qv) < Rays.indefinite * jnp.sum(v * v * summed / unit)
         return v - step * Qv, carry[1] | negative
 
     start = unit * jnp.sin(1 + jnp.arange(unit.size, dtype=unit.dtype) ** 1.5)

@@ -4,15 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..sets import AbstractSet
+from .shapes import Dual, Scalar
 
 
-def nearer_side(lower: Array, upper: Array) -> Array:
+def nearer_side(lower: Dual, upper: Dual) -> Dual:
     """b: the side of each row that is smaller in size, or zero if neither is finite."""
     side = jnp.where(jnp.abs(lower) <= jnp.abs(upper), lower, upper)
     return jnp.where(jnp.isfinite(side), side, 0)
 
 
-def finite_part(v: Array) -> Array:
+def finite_part(v: Dual) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
@@ -23,10 +24,10 @@ class Sides(AbstractSet):
     lower side and y ≤ 0 for one that has only an upper side. Only a range adds to the value.
     """
 
-    lower: Array
-    upper: Array
+    lower: Dual
+    upper: Dual
 
-    def project(self, v: Array, step: Array | float = 1.0) -> Array:
+    def project(self, v: Dual, step: Array | float = 1.0) -> Dual:
         # The step is kept from meeting an infinite side, whose derivative would be NaN.
         above = jnp.where(self.lower > -jnp.inf, v + step * finite_part(self.lower), 0)
         below = jnp.where(self.upper < jnp.inf, v + step * finite_part(self.upper), 0)
@@ -36,17 +37,17 @@ class Sides(AbstractSet):
     def admit(self, step: Array) -> Array:
         return step
 
-    def confine(self, v: Array, step: Array | float = 1.0) -> Array:
+    def confine(self, v: Dual, step: Array | float = 1.0) -> Dual:
         return jnp.where(jnp.isinf(jnp.where(v > 0, self.lower, self.upper)), 0, v)
 
-    def value(self, v: Array) -> Array:
+    def value(self, v: Dual) -> Scalar:
         return -jnp.sum(v * finite_part(jnp.where(v > 0, self.lower, self.upper)))
 
-    def tangent(self, v: Array, d: Array, step: Array | float = 1.0) -> Array:
+    def tangent(self, v: Dual, d: Dual, step: Array | float = 1.0) -> Dual:
         side = finite_part(jnp.where(v > 0, self.lower, self.upper))
         return jnp.where(v == 0, self.project(d, step), d + step * side)
 
-    def check(self, v: Array, name: str) -> None:
+    def check(self, v: Dual, name: str) -> None:
         if jnp.shape(v) != self.lower.shape:
             raise ValueError(f"{name}: expected {self.lower.size} multipliers, one for each row")
 

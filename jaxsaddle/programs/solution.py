@@ -4,6 +4,7 @@ from jaxtyping import Array
 
 from ..core.solution import Solution
 from ..core.status import Status
+from .shapes import Dual, Primal
 
 
 class ProgramSolution(Solution):
@@ -20,12 +21,12 @@ class ProgramSolution(Solution):
             The largest entry of either ray is ±1.
     """
 
-    reduced_costs: Array
-    primal_ray: Array
-    dual_ray: Array
+    reduced_costs: Primal
+    primal_ray: Primal
+    dual_ray: Dual
 
     @property
-    def duals(self) -> Array:
+    def duals(self) -> Dual:
         return self.y
 
     @property

@@ -1,7 +1,7 @@
 """Choosing the precision of a program's solve, posing it and running it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,16 @@ from .data import Data, pose
 SMALL = 200_000
 
 
+class Call(NamedTuple):
+    """The arguments that `solve` and `init` share."""
+
+    solver: AbstractSolver
+    tol: ArrayLike | None
+    max_steps: ArrayLike
+    x0: Any
+    y0: Any
+
+
 def _start(value: Any, name: str, size: int, each: str) -> Array | None:
     if value is None:
         return None
@@ -35,24 +45,18 @@ def _dtype(data: Data) -> np.dtype:
 
 
 def prepare(
-    data: Data,
-    solver: AbstractSolver,
-    tol: ArrayLike | None,
-    max_steps: ArrayLike,
-    x0: Any,
-    y0: Any,
-    precompile: Callable[[Task, Point], None] = lambda *_: None,
+    data: Data, call: Call, precompile: Callable[[Task, Point], None] = lambda *_: None
 ) -> tuple[Task, Point]:
     """The task and its start, in the data's dtype as far as JAX now allows it.
 
     If posing has to compile, `precompile` is called meanwhile with their shapes.
     """
     dtype, (m, n) = jax.dtypes.canonicalize_dtype(_dtype(data)), data.A.shape
-    x0, y0 = _start(x0, "x0", n, "variable"), _start(y0, "y0", m, "row")
+    x0, y0 = _start(call.x0, "x0", n, "variable"), _start(call.y0, "y0", m, "row")
     size = m + n + sum(entries(matrix).size for matrix in (data.A, data.Q) if matrix is not None)
 
     def with_task(posed: tuple) -> tuple[Task, Point]:
-        return make_task(posed[0], solver, tol, max_steps, dtype), posed[1]
+        return make_task(posed[0], call.solver, call.tol, call.max_steps, dtype), posed[1]
 
     def meanwhile(shapes: tuple) -> None:
         precompile(*with_task(shapes))
@@ -66,32 +70,14 @@ def prepare(
     return with_task(posed)
 
 
-def begin(
-    data: Data,
-    solver: AbstractSolver,
-    tol: ArrayLike | None,
-    max_steps: ArrayLike,
-    x0: Any,
-    y0: Any,
-    metric: str,
-    history: bool,
-) -> Run:
+def begin(data: Data, call: Call, metric: str, history: bool) -> Run:
     """A run. A saved one loads only into arrays of its own shapes, so these never change."""
     data = data._replace(Q=as_saved(data.Q), A=as_saved(data.A))
-    task, start = prepare(data, solver, tol, max_steps, x0, y0)
+    task, start = prepare(data, call)
     return Run.begin(*factored.first_stage(data, task, start, metric), history)
 
 
-def to_end(
-    data: Data,
-    solver: AbstractSolver,
-    tol: ArrayLike | None,
-    max_steps: ArrayLike,
-    x0: Any,
-    y0: Any,
-    metric: str,
-    options: dict[str, Any],
-) -> Any:
+def to_end(data: Data, call: Call, metric: str, options: dict[str, Any]) -> Any:
     """Solve, with float64 switched on for the while if the data needs it."""
 
     def precompile(task: Task, start: Point) -> None:
@@ -99,11 +85,11 @@ def to_end(
             compilation.precompile(task, start, options)
 
     def run() -> Any:
-        task, start = prepare(data, solver, tol, max_steps, x0, y0, precompile)
+        task, start = prepare(data, call, precompile)
         return factored.run(data, task, start, metric, options)
 
     narrowed = _dtype(data) == np.float64 and not jax.config.jax_enable_x64  # type: ignore
-    if not narrowed or is_traced(data, tol, max_steps, x0, y0):
+    if not narrowed or is_traced(data, call[1:]):
         return run()
     with jax.enable_x64(True):
         # Outside this block, arithmetic on JAX's arrays would fall back to float32.

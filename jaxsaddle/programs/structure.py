@@ -15,24 +15,16 @@ from ..method.structure import Costs, Structure
 from ..method.update import AbstractUpdate, RecurrentUpdate
 from .equilibration import Scales
 from .form import Form, Image
-
-# A promising drift holds the metric still, so that it can settle on a ray; but not at every
-# restart, since a solution that is merely far away is reached only by a growing metric.
-LONGEST_HOLD = 16
-# A motion of fewer units in the last place than this is mostly rounding.
-ROUNDING = 1000
-# Once the error has been this small, T/S may grow to no more than this times its first value.
-NEAR, RUNAWAY = 1e-3, 1e5
-# But duals that move by no more than this part of their size are not running away.
-CREEP = 1e-2
+from .shapes import Dual, Flag, Primal
+from .tuning import Rays, Scaling
 
 
-def overwhelming(dtype: jnp.dtype) -> float:
+def big_m(dtype: jnp.dtype) -> float:
     """A factor on the duals beside which the objective is lost."""
     return float(jnp.finfo(dtype).eps) ** -1.5
 
 
-def _guard(old: Point, new: Point, point: Point, first: Point, near: Array) -> Point:
+def _safeguard(old: Point, new: Point, point: Point, first: Point, near: Flag) -> Point:
     """Keep a newly learned motion from starving one player of steps."""
     eps = jnp.finfo(point.x.dtype).eps
 
@@ -41,19 +33,17 @@ def _guard(old: Point, new: Point, point: Point, first: Point, near: Array) -> P
         still = change <= 4 * eps * was
         fall = jnp.where(now < was, now / was, 1)
         count = max(at.size, 1)
-        least = jnp.maximum(ROUNDING * eps * size / count, eps**2)
+        least = jnp.maximum(Scaling.rounding * eps * size / count, eps**2)
         return still, fall, least, now / count, size / count
 
     columns, rows = map(survey, old, new, point, first)
-    (x_still, x_fall, x_least, x_mean, _), (y_still, y_fall, y_least, y_mean, y_size) = (
-        columns,
-        rows,
-    )
+    x_still, x_fall, x_least, x_mean, _ = columns
+    y_still, y_fall, y_least, y_mean, y_size = rows
     # A player that stood still has learnt nothing. If it did not follow the other down, the
     # other's steps would shrink, and with them its motion, without end.
     x, y = new.x * jnp.where(x_still, y_fall, 1), new.y * jnp.where(y_still, x_fall, 1)
     # Long steps of y feed on themselves. That finds rays, but can throw away a near solution.
-    most = jnp.maximum(RUNAWAY * x_mean, CREEP * y_size)
+    most = jnp.maximum(Scaling.runaway * x_mean, Scaling.creep * y_size)
     y *= jnp.where(near & (y_mean > most), most / y_mean, 1)
     return Point(jnp.maximum(x, x_least * first.x), jnp.maximum(y, y_least * first.y))
 
@@ -69,13 +59,13 @@ class ProgramStructure(Structure):
         self.form, self.scales, self.units = form, scales, scales.units
         self.costs = Costs(assess=1, examine=int(form.c.dtype != jnp.float64), metric=1)
 
-    def image(self, x: Array) -> Image:
+    def image(self, x: Primal) -> Image:
         return self.form.image(x)
 
-    def grad_x(self, x: Array, y: Array, image: Image) -> tuple[None, Array]:
+    def grad_x(self, x: Primal, y: Dual, image: Image) -> tuple[None, Array]:
         return None, self.form.grad_x(y, image)
 
-    def grad_y(self, x: Array, y: Array, image: Image) -> Array:
+    def grad_y(self, x: Primal, y: Dual, image: Image) -> Dual:
         return self.form.b - image[0]
 
     def respond(self, trial: Trial, memory: Any) -> Response:
@@ -99,10 +89,11 @@ class ProgramStructure(Structure):
 
     def steer(self, point: Point, old: Point, new: Point, memory: Any) -> tuple[Point, Point]:
         first = self.first_motion(point)
-        new = _guard(old, new, point, first, (memory.least < NEAR) & (memory.seeking == 0))
-        motion = tree.where(memory.holds % LONGEST_HOLD > 0, old, new)
+        near = (memory.least < Scaling.near) & (memory.seeking == 0)
+        new = _safeguard(old, new, point, first, near)
+        motion = tree.where(memory.holds % Rays.longest_hold > 0, old, new)
         # A primal ray proves nothing without a feasible point. Start again with duals so large
         # that the objective is lost beside them: the solve then finds one, or a dual ray.
         origin = Point(self.X.confine(jnp.zeros_like(point.x)), jnp.zeros_like(point.y))
-        again = origin, Point(first.x, first.y * overwhelming(point.x.dtype))
+        again = origin, Point(first.x, first.y * big_m(point.x.dtype))
         return tree.where(memory.seeking == 1, again, (point, motion))

@@ -13,6 +13,7 @@ from jaxsaddle.linalg.factor.normal import NormalMatrix
 from jaxsaddle.linalg.sparse.pattern import Pattern
 from jaxsaddle.programs.factored import choice, schedule
 from jaxsaddle.programs.factored.problem import FactoredProblem
+from jaxsaddle.programs.tuning import Stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 N, M, inf = 6, 3, np.inf
@@ -37,7 +38,7 @@ def test_the_step_inverts_the_normal_matrix(dense_Q, dense_A):
     Q = sp.coo_array(A.T @ A)
     padded = Pattern(np.r_[rows, m], np.r_[columns, n], A.shape)
     shapes = Q.shape if dense_Q else pattern(Q), A.shape if dense_A else padded, m, n
-    found = plan.make_plan(*shapes)
+    found = plan.band_ordering(*shapes)
     assert (found.blocks, found.width) == ((1, n) if dense_Q or dense_A else (11, 4))
 
     values = Q.toarray() if dense_Q else Q.data, A.toarray() if dense_A else np.r_[A.data, 7.0]
@@ -55,9 +56,9 @@ def test_a_breakdown_is_mended_by_a_small_shift():
 
 def test_a_dense_row_or_a_wide_band_has_no_plan():
     n = 20_000
-    assert plan.make_plan(None, Pattern(np.zeros(n), np.arange(n), (1, n)), 1, n) is None
+    assert plan.band_ordering(None, Pattern(np.zeros(n), np.arange(n), (1, n)), 1, n) is None
     scattered = sp.random_array((n, n), density=3 / n, rng=0).tocoo()
-    assert plan.make_plan(None, pattern(scattered), n, n) is None
+    assert plan.band_ordering(None, pattern(scattered), n, n) is None
 
 
 def built_round_an_answer(seed, dtype=np.float64, condition=1e6):
@@ -125,9 +126,9 @@ def test_a_long_chain_of_differences_is_solved():
 
 
 def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
-    monkeypatch.setattr(choice, "CHEAP", 0)
-    monkeypatch.setattr(schedule, "PATIENCE", 24)
-    monkeypatch.setattr(schedule, "USUAL_STEPS", 1)
+    monkeypatch.setattr(Stages, "cheap", 0)
+    monkeypatch.setattr(Stages, "patience", 24)
+    monkeypatch.setattr(Stages, "usual_steps", 1)
     qp, x, *_ = built_round_an_answer(0)
     diagonal = qp.solve(1e-10, 24, metric="diagonal")
     warm = dict(x0=diagonal.x, y0=diagonal.y) if diagonal.residual < TELLING_ERROR else {}
@@ -137,7 +138,7 @@ def test_a_solve_that_does_not_finish_turns_to_the_other_metric(monkeypatch):
     np.testing.assert_allclose(both.x, x, atol=1e-5)
     assert qp.solve(0, 500).steps == 500
 
-    monkeypatch.setattr(schedule, "MOST_STEPS", 10)
+    monkeypatch.setattr(Stages, "most_steps", 10)
     back = qp.solve(1e-6)
     assert back.success and back.steps > 34
     np.testing.assert_allclose(back.value, x @ qp.Q @ x / 2 + qp.c @ x, atol=1e-4)

@@ -12,7 +12,7 @@ import jaxsaddle as js
 from benchmarks import generated, recheck
 from jaxsaddle._backend import compiler, heap
 from jaxsaddle.io.mps import read_model
-from jaxsaddle.programs.solve import prepare
+from jaxsaddle.programs.solve import Call, prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
 N, inf = 8, np.inf
@@ -203,7 +203,7 @@ def test_the_fast_compilation_is_accepted_and_copies_no_index(monkeypatch, most_
     lp = js.LinearProgram(*model[:6])
     expected = scipy.optimize.linprog(model.c, A_eq=model.A, b_eq=model.row_lower)
     assert solve(lp).value == pytest.approx(expected.fun, rel=1e-7)
-    task, _ = prepare(lp._data(), js.Adaptive(), None, 1, None, None)
+    task, _ = prepare(lp._data(), Call(js.Adaptive(), None, 1, None, None))
     assert task.problem.form.A.columns.head_index is lp.A.by_column.head.index
 
 

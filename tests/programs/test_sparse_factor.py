@@ -32,7 +32,7 @@ def untidy(matrix):
 
 def inverse_times(Q, A, ty, diagonal, v):
     (Q, Q_values), (A, A_values), m, n = untidy(Q), untidy(A), ty.size, diagonal.size
-    plan = elimination.make_elimination(Q, A, m, n)
+    plan = elimination.symbolic_factor(Q, A, m, n)
     values = Q_values, np.zeros((0, n)) if A is None else A_values
     K = AugmentedMatrix(
         *values, slots.make_slots(Q, A, m, n), plan.levels.size, plan.core_variables
@@ -80,13 +80,13 @@ def test_a_breakdown_is_mended_by_a_small_shift(copies):
 
 def test_a_factor_that_fills_in_has_no_plan():
     n = 20_000
-    assert elimination.make_elimination(None, untidy(scattered(n, n, 4))[0], n, n) is None
+    assert elimination.symbolic_factor(None, untidy(scattered(n, n, 4))[0], n, n) is None
 
 
 def test_a_chain_takes_few_levels():
     n = 10_000
     chain = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
-    plan = elimination.make_elimination(None, untidy(chain)[0], n - 1, n)
+    plan = elimination.symbolic_factor(None, untidy(chain)[0], n - 1, n)
     assert plan.levels.max() < 30 and plan.below.nnz <= 2 * (2 * n - 1)
 
 
@@ -120,7 +120,7 @@ def test_it_is_batched_differentiated_and_exported():
 def test_a_run_keeps_a_band_where_there_is_one():
     """Saved runs hold its arrays."""
     qp, _ = projection(1000)
-    assert isinstance(choice.cheapest(qp._data()), elimination.Elimination)
+    assert isinstance(choice.cheapest(qp._data()), elimination.SymbolicFactor)
     assert isinstance(qp.init(metric="factored").task.problem.normal, NormalMatrix)
     qp, x = projection()
     np.testing.assert_allclose(js.step(qp.init(metric="factored"), 500).solution.x, x, atol=1e-6)
@@ -139,7 +139,7 @@ def test_a_run_keeps_a_band_where_there_is_one():
 def test_a_dear_factor_is_tried_later_or_never(monkeypatch, slowdown, most, expected):
     lp = js.LinearProgram([1, 2], sp.csr_array([[1, 1]]), 1, 1)
     plan = choice.cheapest(lp._data())
-    plan = plan._replace(price=plan.price._replace(slowdown=slowdown))
+    plan = plan._replace(cost=plan.cost._replace(slowdown=slowdown))
     monkeypatch.setattr(choice, "cheapest", lambda data: plan)
     stages = schedule.stages(lp._data(), lp.init(max_steps=most).task, "auto", True)
     assert [f"{n} factored" if plan else min(n, most) for plan, n in stages] == expected

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import jaxsaddle as js
 from jaxsaddle.linalg.factor import deadline, elimination
-from jaxsaddle.programs.factored import choice, schedule
+from jaxsaddle.programs.tuning import Stages
 
 from .test_factored import N, built_round_an_answer
 
@@ -26,20 +26,20 @@ def test_a_jitted_lp_that_needs_a_factor_converges():
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(t.size - 2, t.size))
     lp = js.LinearProgram(np.ones(t.size), A, 0, None, lower=1 - (t - 0.2) ** 2)
     sol = jax.jit(lambda c: lp.replace(c=c).solve(max_steps=30_000))(lp.c)
-    assert sol.success and sol.steps > schedule.PATIENCE
+    assert sol.success and sol.steps > Stages.patience
     assert sol.value == pytest.approx(0.96 * t.size, rel=1e-6)
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     """The diagonal metric comes first, for one block."""
-    monkeypatch.setattr(choice, "CHEAP", 0)
-    monkeypatch.setattr(schedule, "PATIENCE", 24)
-    monkeypatch.setattr(schedule, "USUAL_STEPS", 1)
+    monkeypatch.setattr(Stages, "cheap", 0)
+    monkeypatch.setattr(Stages, "patience", 24)
+    monkeypatch.setattr(Stages, "usual_steps", 1)
 
 
 def test_each_member_of_a_batch_takes_its_own_stages(impatient, monkeypatch):
-    monkeypatch.setattr(schedule, "SECOND_TRY", 30)
+    monkeypatch.setattr(Stages, "second_try", 30)
     qp, x, y, _ = built_round_an_answer(0, condition=100)
     infeasible = qp.replace(
         A=np.r_[qp.A[:2], qp.A[:1]], row_lower=qp.row_lower[[0, 1, 0]] + [0, 0, 1]
@@ -66,7 +66,7 @@ def test_each_member_of_a_batch_takes_its_own_stages(impatient, monkeypatch):
 def test_an_answer_of_the_second_metric_is_differentiated(first, request, monkeypatch):
     if first == "diagonal":
         request.getfixturevalue("impatient")
-    monkeypatch.setattr(schedule, "MOST_STEPS", 10)
+    monkeypatch.setattr(Stages, "most_steps", 10)
     qp, x, y, _ = built_round_an_answer(1, condition=100)
     qp = js.QuadraticProgram(-qp.Q, -qp.c, *qp._data()[2:7], maximize=True)
 
@@ -102,6 +102,6 @@ def test_ctrl_c_while_planning_returns_the_best_point(impatient, monkeypatch):
     def press(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(elimination, "_apart", press)
+    monkeypatch.setattr(elimination, "_independent_set", press)
     sol = scattered(101).solve(0, 500, time_limit=np.inf)
     assert sol.status == js.Status.interrupted and sol.steps == 24 and sol.x.any()

@@ -54,7 +54,7 @@ def _as(array: np.ndarray, like: Any) -> Any:
     if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
         return array if isinstance(like, np.ndarray) else type(like)(array.item())
     if _is_key(like):
-        value = jax.random.wrap_key_data(array, dtype=like.dtype)
+        value = jax.random.wrap_key_data(array, dtype=like.dtype)  # type: ignore[arg-type]
     elif like.weak_type and array.ndim == 0:
         value = jnp.full_like(like, array.item())
     else:

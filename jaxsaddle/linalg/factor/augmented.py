@@ -1,7 +1,7 @@
 """H⁻¹ for H = Q + Aᵀ·diag(ty)·A + a diagonal, as a corner of the inverse of a sparser matrix.
 
-That matrix is K = [[Q + the diagonal, Aᵀ], [A, −1/ty]]. In any order it has a factorisation LDLᵀ
-whose pivots are positive for the variables and negative for the rows, so none needs to be sought.
+That matrix is K = [[Q + the diagonal, Aᵀ], [A, −1/ty]]. It is quasi-definite: in any order it has a
+factorisation LDLᵀ whose pivots are positive for the variables and negative for the rows.
 """
 
 import functools
@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
-from jaxtyping import Array
+from jaxtyping import Array, Float, UInt32
 
 from ..sparse.operators import take
 from ..steps import AbstractMatrixStep
@@ -25,13 +25,13 @@ def _add(v: Array, index: Index, terms: Array) -> Array:
 class AugmentedStep(AbstractMatrixStep):
     """The factor of K. Its core is CSCᵀ, where S holds the pivots' signs."""
 
-    entries: Array  # of L before the core: (pieces, width)
-    reciprocals: Array  # of the pivots before the core, and then S
-    core: Array  # C, lower triangular
-    rows: Array
-    columns: Array
-    order: Array
-    place: Array
+    entries: Float[Array, "pieces width"]  # of L before the core
+    reciprocals: Float[Array, " nodes"]  # of the pivots before the core, and then S
+    core: Float[Array, "core core"]  # C, lower triangular
+    rows: UInt32[Array, "pieces width"]
+    columns: UInt32[Array, "pieces width"]
+    order: UInt32[Array, " nodes"]
+    place: UInt32[Array, " nodes"]
 
     def _sweep(self, z: Array, into: Array, out_of: Array, reverse: bool) -> Array:
         def piece(z: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -97,7 +97,7 @@ class AugmentedMatrix(eqx.Module):
         step = AugmentedStep(entries / take(K, slots.columns), reciprocals, lower, *indices)
         return step, jnp.all(K[:early] * signs[:early] > 0) & jnp.all(jnp.isfinite(lower))
 
-    def inverse(self, ty: Array, diagonal: Array) -> AbstractMatrixStep:
+    def inverse(self, ty: Float[Array, " m"], diagonal: Float[Array, " n"]) -> AbstractMatrixStep:
         """H⁻¹, through which no derivative flows."""
         K, scale = jax.lax.stop_gradient(self._assemble(ty, diagonal))
         signs = jnp.where(self.slots.order < scale.size, 1, -1).astype(K.dtype)

@@ -5,10 +5,12 @@ A dense matrix is the case of one block.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..steps import AbstractMatrixStep
 from . import dense
+
+Blocks = Float[Array, "blocks width width"]
 
 
 def _times(matrix: Array, v: Array) -> Array:
@@ -30,8 +32,8 @@ class BandStep(AbstractMatrixStep):
     R is block diagonal and G has blocks just below the diagonal alone.
     """
 
-    roots: Array  # the blocks of R: (blocks, width, width)
-    links: Array | None  # the blocks of G, the first of them zero; `None` if there is one block
+    roots: Blocks  # of R
+    links: Blocks | None  # of G, the first of them zero; `None` if there is one block
 
     def apply(self, v: Array) -> Array:
         """Return H⁻¹v, where `v` has blocks·width entries."""
@@ -55,7 +57,7 @@ class BandStep(AbstractMatrixStep):
         return _transpose_times(self.roots, parts).ravel()
 
 
-def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
+def _factor(diagonal: Blocks, below: Blocks | None, shift: Array) -> BandStep:
     """Block Cholesky, from the lower triangles. After a breakdown every entry is NaN."""
     identity = jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
     diagonal = diagonal * (1 + shift * identity)
@@ -72,7 +74,7 @@ def _factor(diagonal: Array, below: Array | None, shift: Array) -> BandStep:
     return BandStep(*jax.lax.scan(eliminate, identity, (diagonal, below))[1])
 
 
-def invert(diagonal: Array, below: Array | None) -> BandStep:
+def invert(diagonal: Blocks, below: Blocks | None) -> BandStep:
     """Factor H, raising its diagonal as little as rounding allows.
 
     Args:

@@ -8,12 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._util import tree
-
-# The diagonal is raised by this many units in the last place, and by `RETRY` times more after
-# each breakdown of the factorisation.
-FIRST_SHIFT = 32
-RETRY = 30
-MOST_ATTEMPTS = 12
+from .tuning import Shift
 
 Factor = TypeVar("Factor")
 
@@ -37,11 +32,11 @@ def with_least_shift(factor: Callable[[Array], tuple[Factor, Array]], dtype: jnp
 
     def broken(carry: tuple[Factor, Array, Array]) -> Array:
         _, held, attempts = carry
-        return ~held & (attempts < MOST_ATTEMPTS)
+        return ~held & (attempts < Shift.most_attempts)
 
     def attempt(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
         attempts = carry[2]
-        return *factor(FIRST_SHIFT * jnp.finfo(dtype).eps * RETRY**attempts), attempts + 1
+        return *factor(Shift.first * jnp.finfo(dtype).eps * Shift.retry**attempts), attempts + 1
 
     zero = jnp.zeros((), dtype)
     nothing, no = tree.placeholder(lambda: factor(zero))

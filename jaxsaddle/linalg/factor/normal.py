@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from ..steps import AbstractMatrixStep
 from .band import BandStep, invert
@@ -14,8 +14,8 @@ class ReorderedStep(AbstractMatrixStep):
     """A step that works on the variables in another order."""
 
     step: BandStep
-    order: Array
-    place: Array
+    order: Int[Array, " padded"]
+    place: Int[Array, " n"]
 
     def apply(self, v: Array) -> Array:
         return self.step.apply(v[self.order])[self.place]
@@ -51,7 +51,7 @@ class NormalMatrix(eqx.Module):
             diagonal[targets.order].reshape(-1, width, 1) * jnp.eye(width, dtype=H.dtype)
         )
 
-    def inverse(self, ty: Array, diagonal: Array) -> AbstractMatrixStep:
+    def inverse(self, ty: Float[Array, " m"], diagonal: Float[Array, " n"]) -> AbstractMatrixStep:
         """H⁻¹, through which no derivative flows."""
         H = jax.lax.stop_gradient(self._assemble(ty, diagonal))
         if self.blocks == 1:

@@ -1,4 +1,4 @@
-"""An order of the variables that makes Q + AᵀA banded, and the price of factoring it.
+"""An order of the variables that makes Q + AᵀA banded, and the cost of factoring it.
 
 All of this is read from the sparsity patterns, on the host, once.
 """
@@ -11,33 +11,17 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..sparse.pattern import Pattern, ranks
-from .structure import (
-    MATMUL,
-    MATVEC,
-    SCATTER,
-    STEPS_PER_FACTOR,
-    Price,
-    Structure,
-    graph,
-    inside,
-    price,
-    size,
-)
-
-# Past these sizes there is no plan: entries in the diagonal blocks, and products that form AᵀA.
-MOST_ENTRIES = 20_000_000
-MOST_PAIRS = 4_000_000
-# The work of factoring for each variable, beside that of its multiply-adds.
-FACTOR_OVERHEAD = 500
+from .cost import Cost, Sparsity, graph, inside, relative_cost, size
+from .tuning import Limits, Work
 
 
-class Plan(NamedTuple):
+class BandOrdering(NamedTuple):
     """Variable j goes to `place[j]` in a tridiagonal arrangement of square blocks."""
 
     place: np.ndarray
     blocks: int
     width: int
-    price: Price
+    cost: Cost
 
 
 class Targets(NamedTuple):
@@ -69,15 +53,15 @@ def _band(Q: Pattern | None, A: Pattern | None, n: int) -> tuple[np.ndarray, int
 
 
 @functools.lru_cache(maxsize=32)
-def make_plan(Q: Structure, A: Structure, m: int, n: int) -> Plan | None:
+def band_ordering(Q: Sparsity, A: Sparsity, m: int, n: int) -> BandOrdering | None:
     """The plan for an m × n program, or `None` if its factor would be too large."""
     pairs, longest = 0, 1
-    if n == 0 or any(isinstance(M, Pattern) and size(M) > MOST_PAIRS for M in (Q, A)):
+    if n == 0 or any(isinstance(M, Pattern) and size(M) > Limits.pairs for M in (Q, A)):
         return None
     if isinstance(A, Pattern):
         lengths = np.bincount(A.rows[inside(A)], minlength=1)
         pairs, longest = int(lengths @ (lengths + 1)) // 2, int(lengths.max())
-    if pairs > MOST_PAIRS or n * longest > MOST_ENTRIES:
+    if pairs > Limits.pairs or n * longest > Limits.band_entries:
         return None
 
     place, width = np.arange(n), n
@@ -85,25 +69,26 @@ def make_plan(Q: Structure, A: Structure, m: int, n: int) -> Plan | None:
         banded = _band(Q, A, n)
         if 3 * banded[1] < n:
             place, width = banded
-    if n * width > MOST_ENTRIES:
+    if n * width > Limits.band_entries:
         return None
     blocks = -(-n // width)
 
     solve = (2 if blocks == 1 else 4) * n * width
     factor = (1 if blocks == 1 else 4) * n * width**2 + (m * n * n if isinstance(A, tuple) else 0)
-    factoring = MATMUL * factor + SCATTER * pairs + FACTOR_OVERHEAD * n
-    work = MATVEC * solve + factoring / STEPS_PER_FACTOR
-    return Plan(place, blocks, width, price(Q, A, m + n, solve, factor + pairs, work))
+    factoring = Work.matmul * factor + Work.scatter * pairs + Work.factor_overhead * n
+    work = Work.matvec * solve + factoring / Work.steps_per_factor
+    cost = relative_cost(Q, A, m + n, solve, factor + pairs, work)
+    return BandOrdering(place, blocks, width, cost)
 
 
-def _target(plan: Plan, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+def _target(plan: BandOrdering, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     i, j = plan.place[i], plan.place[j]
     i, j, width = np.maximum(i, j), np.minimum(i, j), plan.width
     half = i // width - j // width
     return ((half * plan.blocks * width + i) * width + j % width).astype(np.int32)
 
 
-def _pairs(plan: Plan, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _pairs(plan: BandOrdering, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     entries, row_of = inside(A), A.rows
     entries = entries[np.argsort(row_of[entries], kind="stable")]
     rows = row_of[entries]
@@ -120,9 +105,9 @@ def _pairs(plan: Plan, A: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
 
 
 @functools.lru_cache(maxsize=32)
-def make_targets(Q: Structure, A: Structure, m: int, n: int) -> Targets:
-    """The indices that carry out `make_plan`'s plan, which must exist."""
-    plan = make_plan(Q, A, m, n)
+def make_targets(Q: Sparsity, A: Sparsity, m: int, n: int) -> Targets:
+    """The indices that carry out `band_ordering`'s plan, which must exist."""
+    plan = band_ordering(Q, A, m, n)
     assert plan is not None
     order = np.zeros(plan.blocks * plan.width, np.int32)
     order[plan.place] = np.arange(n)

@@ -1,4 +1,4 @@
-"""The indices that carry out an `Elimination`.
+"""The indices that carry out a `SymbolicFactor`.
 
 The factor is one vector of *slots*: the pivots before the core, the entries under them, one slot
 that stays zero, and the core's square. Each level is cut into pieces of one width and padded, so
@@ -13,12 +13,9 @@ import numpy as np
 
 from ..sparse.pattern import Pattern, ranks
 from . import deadline
-from .elimination import make_elimination
-from .structure import SCATTER, Structure, inside
-
-WIDTHS = tuple(2**k for k in range(4, 13))
-# The work of a piece beside that of its entries, which are worth `SCATTER` each.
-PIECE_OVERHEAD = 600
+from .cost import Sparsity, inside
+from .elimination import symbolic_factor
+from .tuning import Levels, Work
 
 # Built in NumPy, and kept on the device.
 Index = Any
@@ -50,17 +47,17 @@ def _pieces(counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
     """Where levels of `counts` items begin once they are padded, and the shape that holds all."""
 
     def work(width: int) -> int:
-        return int(np.sum(-(-counts // width))) * (SCATTER * width + PIECE_OVERHEAD)
+        return int(np.sum(-(-counts // width))) * (Work.scatter * width + Work.piece_overhead)
 
-    width = min(WIDTHS, key=work)
+    width = min(Levels.piece_widths, key=work)
     pieces = -(-counts // width)
     return width * (np.cumsum(pieces) - pieces), (int(pieces.sum()), width)
 
 
 @functools.lru_cache(maxsize=2)  # These are large.
-def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
-    """The indices for `make_elimination`'s plan, which must exist."""
-    plan = make_elimination(Q, A, m, n)
+def make_slots(Q: Sparsity, A: Sparsity, m: int, n: int) -> Slots:
+    """The indices for `symbolic_factor`'s plan, which must exist."""
+    plan = symbolic_factor(Q, A, m, n)
     assert plan is not None
     place, (nodes, early) = plan.place, plan.below.shape
     rows, lengths = plan.below.indices.astype(np.int64), np.diff(plan.below.indptr)
@@ -77,7 +74,7 @@ def make_slots(Q: Structure, A: Structure, m: int, n: int) -> Slots:
         found[under] = early + spots[np.searchsorted(keys, j[under] * nodes + i[under])]
         return found.astype(np.int32)
 
-    def given(matrix: Structure, first_node: int) -> Given | None:
+    def given(matrix: Sparsity, first_node: int) -> Given | None:
         if not isinstance(matrix, Pattern):
             return None
         kept, found = inside(matrix), np.zeros((4, matrix.size), np.int32)

@@ -2,7 +2,8 @@
 
 Each row's first few entries go in a dense *head*; what is left of longer rows is cut into chunks
 of one width, the *tail*. A product is then two gathers and one short scatter whatever the lengths
-of the rows, so neither the padding nor the compiled program can blow up.
+of the rows, so neither the padding nor the compiled program can blow up. The head is the ELLPACK
+format, and with the tail this is a hybrid (HYB) one.
 """
 
 import itertools
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int, UInt32
 
 from .pattern import ranks
 
@@ -38,8 +39,8 @@ class Slab(NamedTuple):
     A padding slot has a `source` past the last entry.
     """
 
-    index: Array  # type: ignore[assignment]  # the column of each slot
-    source: Array  # its place among the matrix's values
+    index: UInt32[Array, "*slab"]  # type: ignore[assignment]  # the column of each slot
+    source: Int[Array, "*slab"]  # its place among the matrix's values
 
 
 class Fold(NamedTuple):

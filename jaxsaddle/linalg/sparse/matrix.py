@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._util.checks import known
 from . import folded
@@ -37,7 +37,7 @@ class SparseMatrix(eqx.Module):
         pattern: their `rows` and `columns`, in NumPy; `None` if the indices were traced.
     """
 
-    values: Array
+    values: Float[Array, " nnz"]
     by_row: Layout
     by_column: Layout
     shape: tuple[int, int] = eqx.field(static=True)

@@ -9,7 +9,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from ..._backend.kernel import apart, fusing
 from .layout import Fold, Layout
@@ -21,11 +21,11 @@ class AbstractOperator(eqx.Module):
     """A matrix M, known by its products."""
 
     @abc.abstractmethod
-    def times(self, x: Array) -> Array:
+    def times(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """Return Mx."""
 
     @abc.abstractmethod
-    def transposed_times(self, y: Array) -> Array:
+    def transposed_times(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """Return Mᵀy."""
 
     def map(self, function: Callable[[Array], Array]) -> Self:
@@ -41,7 +41,7 @@ class AbstractOperator(eqx.Module):
 
 
 class Dense(AbstractOperator):
-    matrix: Array
+    matrix: Float[Array, "m n"]
 
     def times(self, x: Array) -> Array:
         return jnp.matmul(self.matrix, x, precision="highest")
@@ -87,11 +87,11 @@ def _fold(chunks: Array, fold: Fold) -> Array:
 class Rows(eqx.Module):
     """The values of a matrix in a `Layout`."""
 
-    head: Array
-    head_index: Array
-    tail: Array
-    tail_index: Array
-    owner: Array | tuple[Fold, ...]
+    head: Float[Array, "*head"]
+    head_index: UInt32[Array, "*head"]
+    tail: Float[Array, "*tail"]
+    tail_index: UInt32[Array, "*tail"]
+    owner: UInt32[Array, " chunks"] | tuple[Fold, ...]
     # Applied to the values as they are read, so that |A| is never stored.
     entry: Callable[[Array], Array] = eqx.field(static=True, default=jnp.asarray)
 

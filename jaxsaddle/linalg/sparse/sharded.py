@@ -122,7 +122,7 @@ class ShardedSparse(ShardedMatrix):
         return self.with_values(_place(values, self.mesh))
 
 
-def spread(matrix: Matrix | ShardedMatrix, mesh: Mesh) -> ShardedMatrix:
+def shard(matrix: Matrix | ShardedMatrix, mesh: Mesh) -> ShardedMatrix:
     """Spread a dense or sparse matrix over all the axes of `mesh`."""
     if not isinstance(mesh, Mesh) or mesh.empty:
         raise TypeError(f"`mesh` must be a mesh such as `jax.make_mesh` makes, not {mesh!r:.60}")

@@ -12,22 +12,20 @@ from ...core.loop import Task
 from ...core.problem import Point
 from ...linalg.factor import deadline
 from ...linalg.factor.augmented import AugmentedMatrix
-from ...linalg.factor.elimination import Elimination, make_elimination
+from ...linalg.factor.cost import Sparsity, sparsity
+from ...linalg.factor.elimination import SymbolicFactor, symbolic_factor
 from ...linalg.factor.normal import NormalMatrix
-from ...linalg.factor.plan import Plan, make_plan, make_targets
+from ...linalg.factor.plan import BandOrdering, band_ordering, make_targets
 from ...linalg.factor.slots import make_slots
-from ...linalg.factor.structure import Structure, structure
 from ...linalg.sparse.matrix import Matrix, SparseMatrix, entries
 from ...method.adaptive import Adaptive
 from ..data import Data
 from ..problem import ProgramProblem
+from ..tuning import Stages
 from .problem import FactoredProblem
 
-# A factor is cheap if a step then takes at most this many times as long as a diagonal one.
-CHEAP = 8
-
 # The plan of a factor; `None` for the diagonal metric.
-Factor = Plan | Elimination | None
+Factor = BandOrdering | SymbolicFactor | None
 
 
 def _on_one_device(data: Data) -> bool:
@@ -39,8 +37,8 @@ def _on_one_device(data: Data) -> bool:
     return all(devices(leaf) <= 1 for leaf in jax.tree.leaves((data.Q, data.A)))
 
 
-def _structures(data: Data) -> tuple[Structure, Structure, int, int]:
-    return structure(data.Q), structure(data.A), data.A.shape[0], data.A.shape[1]
+def _sparsities(data: Data) -> tuple[Sparsity, Sparsity, int, int]:
+    return sparsity(data.Q), sparsity(data.A), data.A.shape[0], data.A.shape[1]
 
 
 def obstacle(data: Data, task: Task) -> str | None:
@@ -58,21 +56,21 @@ def obstacle(data: Data, task: Task) -> str | None:
     return None
 
 
-def band(data: Data) -> Plan | None:
-    return make_plan(*_structures(data))
+def band(data: Data) -> BandOrdering | None:
+    return band_ordering(*_sparsities(data))
 
 
-def cheap_band(data: Data) -> Plan | None:
+def cheap_band(data: Data) -> BandOrdering | None:
     plan = band(data)
-    return plan if plan is not None and plan.price.slowdown <= CHEAP else None
+    return plan if plan is not None and plan.cost.slowdown <= Stages.cheap else None
 
 
 def cheapest(data: Data) -> Factor:
     """The faster kind of factor, or `None` if both would be too large."""
     if plan := cheap_band(data):
         return plan
-    plans = [plan for plan in (band(data), make_elimination(*_structures(data))) if plan]
-    return min(plans, key=lambda plan: plan.price.slowdown, default=None)
+    plans = [plan for plan in (band(data), symbolic_factor(*_sparsities(data))) if plan]
+    return min(plans, key=lambda plan: plan.cost.slowdown, default=None)
 
 
 class Factorisation(eqx.Module):
@@ -88,15 +86,15 @@ def assemble(data: Data, plan: Factor) -> Factorisation | None:
     deadline.check()
     values, shapes = (
         (None if data.Q is None else entries(data.Q), entries(data.A)),
-        _structures(data),
+        _sparsities(data),
     )
     normal: NormalMatrix | AugmentedMatrix
-    if isinstance(plan, Plan):
+    if isinstance(plan, BandOrdering):
         normal = NormalMatrix(*values, make_targets(*shapes), plan.blocks, plan.width)
     else:
         slots = make_slots(*shapes)
         normal = AugmentedMatrix(*values, slots, plan.levels.size, plan.core_variables)
-    return Factorisation(normal, plan.price[:2])
+    return Factorisation(normal, plan.cost[:2])
 
 
 def factored(

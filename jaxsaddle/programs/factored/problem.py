@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..._util import tree
 from ...core.metric import Metric
-from ...core.problem import AbstractProblem, Point, Reading, Verdict
+from ...core.problem import Point, Reading, Verdict
 from ...core.solution import Solution
 from ...linalg.factor.augmented import AugmentedMatrix
 from ...linalg.factor.normal import NormalMatrix
@@ -22,25 +22,24 @@ from ...method.update import RecurrentUpdate
 from ...sets import Box
 from ..equilibration import Scales, coupling
 from ..form import Form
-from ..problem import Memory, ProgramProblem
+from ..problem import AbstractFormProblem, Memory, ProgramProblem
+from ..shapes import Count, Dual, Primal, Scalar
 from ..sides import Sides, nearer_side
 from ..solution import ProgramSolution
-from ..structure import LONGEST_HOLD, ProgramStructure
-from . import weights
-
-# A variable without bounds has no row. This share of its ty keeps H definite all the same.
-FREE_SHARE = 1e-9
-SWEEPS = 6
+from ..structure import ProgramStructure
+from ..tuning import Penalty, Rays
+from . import penalty
 
 
-def _balance(form: Form) -> Scales:
+def _sinkhorn(form: Form) -> Scales:
     """Units from absolute sums alone. Tiny entries sway geometric means, but add nothing to H."""
 
     def sweep(_: Array, units: Point) -> Point:
         totals = coupling(form, units)
         return tree.map(lambda u, t: jnp.where(t > 0, jnp.sqrt(u / t), u), units, totals)
 
-    units = jax.lax.fori_loop(0, SWEEPS, sweep, tree.full_like(Point(form.c, form.b), 1))
+    ones = tree.full_like(Point(form.c, form.b), 1)
+    units = jax.lax.fori_loop(0, Penalty.sinkhorn_sweeps, sweep, ones)
     b = jnp.clip(0, form.b + form.Y.lower, form.b + form.Y.upper)
     primal, dual = (
         jnp.linalg.norm(v) / max(v.size, 1) ** 0.5 for v in (b * units.y, form.c * units.x)
@@ -53,33 +52,30 @@ class Stacked(AbstractOperator):
     """A, and below it a diagonal matrix that picks the variables with a bound."""
 
     A: AbstractOperator
-    bounded: Array
+    bounded: Primal
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Primal) -> Dual:
         return jnp.concatenate([self.A.times(x), self.bounded * x])
 
-    def transposed_times(self, y: Array) -> Array:
+    def transposed_times(self, y: Dual) -> Primal:
         m = y.size - self.bounded.size
         return self.A.transposed_times(y[:m]) + self.bounded * y[m:]
 
 
 class FactoredMemory(NamedTuple):
     program: Memory
-    ty: Array
-    activity: Array  # of each row, less its b, at the last restart
-    held: Array  # the same, held within the row's sides
+    ty: Dual
+    activity: Dual  # of each row, less its b, at the last restart
+    held: Dual  # the same, held within the row's sides
 
 
-class FactoredProblem(AbstractProblem):
+class FactoredProblem(AbstractFormProblem):
     """L = ½xᵀQx + cᵀx + yᵀ(b − Kx) with K = [A; I], under tx = (Q + Kᵀ·ty·K)⁻¹.
 
     Then ξ minimises the augmented Lagrangian exactly, and α = 1 is safe for every ty. Errors,
     rays and the solution are those of `program`, at the point that `project` gives.
     """
 
-    form: Form
-    scales: Scales
-    valid: Array  # the program's, which a stored run holds twice
     program: ProgramProblem
     normal: NormalMatrix | AugmentedMatrix
     solve_passes: int = eqx.field(static=True)
@@ -90,7 +86,7 @@ class FactoredProblem(AbstractProblem):
         program: ProgramProblem, normal: NormalMatrix | AugmentedMatrix, passes: tuple[int, int]
     ) -> "FactoredProblem":
         form = program.form
-        units, primal, dual = _balance(jax.lax.stop_gradient(form))
+        units, primal, dual = _sinkhorn(jax.lax.stop_gradient(form))
         lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
         bounded, b = jnp.isfinite(lower) | jnp.isfinite(upper), nearer_side(lower, upper)
         stacked = dataclasses.replace(
@@ -120,27 +116,13 @@ class FactoredProblem(AbstractProblem):
         return jnp.isfinite(self.Y.lower) | jnp.isfinite(self.Y.upper)
 
     @property
-    def _first_ty(self) -> Array:
+    def _first_ty(self) -> Dual:
         units, primal, dual = self.scales
         return dual / primal * units.y**2
-
-    @property  # type: ignore[misc]
-    def X(self) -> Box:  # type: ignore[override]
-        return self.form.X
-
-    @property  # type: ignore[misc]
-    def Y(self) -> Sides:  # type: ignore[override]
-        return self.form.Y
 
     @property
     def structure(self) -> Structure:
         return FactoredStructure(self)
-
-    def lagrangian(self, x: Array, y: Array) -> Array:
-        return self.form.lagrangian(x, y)
-
-    def gradient(self, point: Point) -> Point:
-        return self.form.gradient(point, self.form.image(point.x))
 
     def first_memory(self, start: Point) -> FactoredMemory:
         zero = jnp.zeros_like(start.y)
@@ -149,7 +131,7 @@ class FactoredProblem(AbstractProblem):
 
     def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:
         m, ty = self.program.form.b.size, memory.ty
-        weight = jnp.where(self._live, ty, FREE_SHARE * ty)
+        weight = jnp.where(self._live, ty, Penalty.free_share * ty)
         return Metric(self.normal.inverse(ty[:m], weight[m:]), ty)
 
     def assess(self, point: Point, memory: FactoredMemory, metric: Metric | None = None) -> Reading:
@@ -161,8 +143,8 @@ class FactoredProblem(AbstractProblem):
         reading: Reading,
         anchor: Point,
         memory: FactoredMemory,
-        steps: Array,
-        tol: Array,
+        steps: Count,
+        tol: Scalar,
     ) -> Verdict:
         """Let the program judge the point, and learn ty from the epoch that led to it."""
         reading, status, judged = self.program.examine(
@@ -175,15 +157,15 @@ class FactoredProblem(AbstractProblem):
         norm = jnp.linalg.norm
         primal = norm(y / units.y) * norm((activity - held) * units.y)
         dual = norm(x / units.x) * norm(self.form.grad_x(y, image) * units.x)
-        seen = weights.Evidence(
+        seen = penalty.Motions(
             dual=(y - anchor.y) / units.y,
             held=(held - memory.held) * units.y,
             activity=(activity - memory.activity) * units.y,
             terms=abs(self.form.A).times(jnp.abs(x)) * units.y,
             imbalance=primal / dual,
         )
-        factor = weights.change(ty / units.y**2, seen, self._live, steps)
-        ty = jnp.where((steps == 0) | (judged.holds % LONGEST_HOLD > 0), ty, ty * factor)
+        factor = penalty.change(ty / units.y**2, seen, self._live, steps)
+        ty = jnp.where((steps == 0) | (judged.holds % Rays.longest_hold > 0), ty, ty * factor)
         # While a primal ray lacks only a feasible point, the steps are so large that the
         # objective is lost beside them.
         eps = jnp.finfo(ty.dtype).eps
@@ -191,7 +173,7 @@ class FactoredProblem(AbstractProblem):
         ty = jnp.clip(ty, middle * eps, middle / eps)
         return Verdict(reading, status, FactoredMemory(judged, ty, activity, held))
 
-    def value(self, point: Point) -> Array:
+    def value(self, point: Point) -> Scalar:
         return self.program.value(self.project(point))
 
     def present(self, solution: Solution, memory: FactoredMemory) -> ProgramSolution:
@@ -210,9 +192,10 @@ class FactoredStructure(ProgramStructure):
     def __init__(self, problem: FactoredProblem):
         super().__init__(problem, problem.form, problem.scales)
         self.costs = Costs(assess=1, examine=2, metric=problem.factor_passes)
-        self.update, self.solve_passes = RecurrentUpdate(self._offer), problem.solve_passes
+        self.update = RecurrentUpdate(self._multiplier_step)
+        self.solve_passes = problem.solve_passes
 
-    def _offer(self, perturbed: Point, ahead: Point) -> Point:
+    def _multiplier_step(self, perturbed: Point, ahead: Point) -> Point:
         """Under a large ty, η overshoots; y + ty·dy is the multiplier that goes with ξ."""
         eta, equation = perturbed.y, self.form.Y.lower == self.form.Y.upper
         agrees = equation | (jnp.sign(eta) == jnp.sign(ahead.y))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import ArrayLike
 
 from ..._util import tree
 from ..._util.checks import known
@@ -15,19 +15,13 @@ from ...core.loop import Task
 from ...core.problem import Point
 from ...core.status import Status
 from ..data import Data
+from ..shapes import Count, Flag
 from ..solution import ProgramSolution
+from ..tuning import Stages
 from . import choice
 from .choice import Factor
 
 METRICS = ("auto", "diagonal", "factored")
-# The steps that a factored solve usually needs, and the most that it gets if it was not asked for.
-USUAL_STEPS, MOST_STEPS = 200, 10_000
-# As a second try it gets fewer: the diagonal metric may yet find a ray, which a factor seldom does.
-SECOND_TRY = 5000
-# The diagonal steps before the second try.
-PATIENCE = 20_000
-# The second try may take this many times as long as `max_steps` diagonal steps would.
-OVERRUN = 4
 # A `max_steps` that is traced is planned for as this many, and a last stage takes whatever is left.
 ASSUMED_STEPS, ALL_STEPS = 100_000, 2**30
 
@@ -70,35 +64,36 @@ def stages(data: Data, task: Task, metric: str, switch: bool) -> Iterator[Stage]
         yield Stage(plan, ALL_STEPS)
         return
     if plan:
-        yield Stage(plan, MOST_STEPS)
-    elif total > PATIENCE and choice.obstacle(data, task) is None:
-        most = total - min(SECOND_TRY, total // 10)
-        yield Stage(None, min(PATIENCE, most))
+        yield Stage(plan, Stages.most_steps)
+    elif total > Stages.patience and choice.obstacle(data, task) is None:
+        most = total - min(Stages.second_try, total // 10)
+        yield Stage(None, min(Stages.patience, most))
         plan = choice.cheapest(data)
-        slowdown = plan.price.slowdown if plan else np.inf
-        if (steps := int(min(OVERRUN * total / slowdown, SECOND_TRY))) >= USUAL_STEPS:
+        slowdown = plan.cost.slowdown if plan else np.inf
+        steps = int(min(Stages.overrun * total / slowdown, Stages.second_try))
+        if steps >= Stages.usual_steps:
             # A dear factor waits until the diagonal metric has had the time that it would take.
-            if (more := int(min(USUAL_STEPS * slowdown, most)) - PATIENCE) > 0:
+            if (more := int(min(Stages.usual_steps * slowdown, most)) - Stages.patience) > 0:
                 yield Stage(None, more)
             yield Stage(plan, steps)
     yield Stage(None, ALL_STEPS)
 
 
-def _among(code: ArrayLike, *statuses: Status) -> Bool[Array, ""]:
+def _among(code: ArrayLike, *statuses: Status) -> Flag:
     return sum(code == status.value for status in statuses) > 0  # type: ignore[return-value]
 
 
-def unfinished(code: ArrayLike, factored: bool) -> Bool[Array, ""]:
+def unfinished(code: ArrayLike, factored: bool) -> Flag:
     """Whether a stage ran out of steps, or its factor broke down."""
     return _among(code, Status.max_steps, *(Status.diverged, Status.nonfinite) * factored)
 
 
-def improves(before: ProgramSolution, after: ProgramSolution) -> Bool[Array, ""]:
+def improves(before: ProgramSolution, after: ProgramSolution) -> Flag:
     ended = _among(after.code, Status.converged, Status.infeasible, Status.unbounded)
     return ended | (after.residual <= before.residual)
 
 
-def _join_histories(first: History, second: History, steps: Int[Array, ""]) -> History:
+def _join_histories(first: History, second: History, steps: Count) -> History:
     later = jnp.where(second.steps > 0, second.steps + steps, 0)
     restarts = second.restarts + first.restarts.max()
     second = dataclasses.replace(second, steps=later, restarts=restarts)

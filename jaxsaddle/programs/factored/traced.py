@@ -11,7 +11,6 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
 
 from ..._util import tree
 from ...adjoint import AbstractAdjoint, ImplicitAdjoint
@@ -19,23 +18,22 @@ from ...adjoint.batching import member_by_member
 from ...core import loop
 from ...core.problem import Point
 from ...core.status import Status
-from ...linalg.factor.elimination import Elimination
+from ...linalg.factor.elimination import SymbolicFactor
 from ..compilation import run_task
 from ..data import Data
+from ..shapes import Count, Flag
 from ..solution import ProgramSolution
+from ..tuning import Stages
 from . import choice, schedule
 from .problem import FactoredProblem
-
-# A traced solve holds a sparse factor's indices as constants, needed or not: 128 MB at most.
-MOST_UPDATES = 8_000_000
 
 
 class _Progress(NamedTuple):
     state: loop.State  # of the first metric
     other: ProgramSolution  # of the other; blank until it has run
-    other_is_last: Bool[Array, ""]
-    stage: Int[Array, ""]  # the next one of the first metric
-    go_on: Bool[Array, ""]
+    other_is_last: Flag
+    stage: Count  # the next one of the first metric
+    go_on: Flag
 
 
 class _Staged(AbstractAdjoint):
@@ -50,7 +48,7 @@ class _Staged(AbstractAdjoint):
     def bind(self, task: loop.Task) -> "_Staged":
         return dataclasses.replace(self, implicit=self.implicit.bind(task))
 
-    def _other(self, task: loop.Task, start: Point, steps: Array, history: bool) -> Any:
+    def _other(self, task: loop.Task, start: Point, steps: Count, history: bool) -> Any:
         problem: Any = task.problem
         if self.factor is None:
             problem, start = problem.program, problem.project(start)
@@ -113,7 +111,7 @@ class _Staged(AbstractAdjoint):
         return dataclasses.replace(joined, **differentiable)
 
 
-def _if_due(due: Array, solve: Callable[[], Any], otherwise: Any) -> Any:
+def _if_due(due: Flag, solve: Callable[[], Any], otherwise: Any) -> Any:
     """Under `vmap` only the members that are due pay, in turn, so that one factor is held."""
     one = lambda: jax.lax.cond(due, solve, lambda: otherwise)
     return jax.lax.cond(
@@ -139,8 +137,8 @@ def run(
     first = stages[0].factor
     own = tuple(stage.steps for stage in stages if stage.factor is first)
     for turn, (factor, steps) in enumerate(stages):
-        too_large = isinstance(factor, Elimination) and factor.updates > MOST_UPDATES
-        if factor is not first and not too_large:
+        updates = factor.updates if isinstance(factor, SymbolicFactor) else 0
+        if factor is not first and updates <= Stages.most_traced_updates:
             implicit, other = options["adjoint"] or ImplicitAdjoint(), choice.assemble(data, factor)
             options = options | {"adjoint": _Staged(implicit, other, own, turn, steps)}
     return run_task(*choice.with_factor(data, task, start, first), **options)[0]

@@ -1,4 +1,4 @@
-"""What the host knows of a program's matrices, and the price of a factor beside their products."""
+"""What the host knows of a program's matrices, and the cost of a factor beside their products."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,13 @@ import scipy.sparse
 
 from ..sparse.matrix import Matrix, SparseMatrix
 from ..sparse.pattern import Pattern
-
-# Work is measured in entries of a sparse product. Dense kernels do a multiply-add faster.
-MATVEC, MATMUL, SCATTER = 1 / 4, 1 / 8, 3
-STEP_OVERHEAD, VECTOR_OVERHEAD = 3000, 5
-STEPS_PER_FACTOR = 20
+from .tuning import Work
 
 # A pattern, the shape of a dense matrix, or `None` for no matrix.
-Structure = Pattern | tuple[int, int] | None
+Sparsity = Pattern | tuple[int, int] | None
 
 
-class Price(NamedTuple):
+class Cost(NamedTuple):
     # The multiply-adds of one solve and of one factorisation, in matrix passes.
     solve_passes: int
     factor_passes: int
@@ -25,7 +21,7 @@ class Price(NamedTuple):
     slowdown: float
 
 
-def structure(matrix: Matrix | None) -> Structure:
+def sparsity(matrix: Matrix | None) -> Sparsity:
     if isinstance(matrix, SparseMatrix):
         return matrix.pattern
     return None if matrix is None or matrix.shape[0] == 0 else (matrix.shape[0], matrix.shape[1])
@@ -42,21 +38,24 @@ def graph(pattern: Pattern) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(entries.size, bool), where), pattern.shape)
 
 
-def size(matrix: Structure) -> int:
+def size(matrix: Sparsity) -> int:
     if matrix is None:
         return 0
     return matrix.size if isinstance(matrix, Pattern) else matrix[0] * matrix[1]
 
 
-def _product_work(matrix: Structure) -> float:
-    return size(matrix) * (1 if isinstance(matrix, Pattern) else MATVEC)
+def _product_work(matrix: Sparsity) -> float:
+    return size(matrix) * (1 if isinstance(matrix, Pattern) else Work.matvec)
 
 
-def price(Q: Structure, A: Structure, lines: int, solve: int, factor: int, work: float) -> Price:
-    """The price of a factor that adds `work` to a step of a program with m + n = `lines`.
+def relative_cost(
+    Q: Sparsity, A: Sparsity, lines: int, solve: int, factor: int, work: float
+) -> Cost:
+    """The cost of a factor that adds `work` to a step of a program with m + n = `lines`.
 
     `solve` and `factor` count multiply-adds.
     """
     one_pass = max(2 * size(A) + size(Q), lines)
-    step = 2 * _product_work(A) + _product_work(Q) + VECTOR_OVERHEAD * lines + STEP_OVERHEAD
-    return Price(-(-solve // one_pass), -(-factor // one_pass), 1 + work / step)
+    products = 2 * _product_work(A) + _product_work(Q)
+    step = products + Work.vector_overhead * lines + Work.step_overhead
+    return Cost(-(-solve // one_pass), -(-factor // one_pass), 1 + work / step)
