@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -113,9 +113,16 @@ class _Found(NamedTuple):
         if structure_of(problem).units is None:  # Otherwise it is equilibrated from the start.
             metric = constant(raise_weak_rows(metric, K, P, self.point))
 
-        def solve(b: Point) -> Point:
+        def T(v: Point) -> Point:
+            return Point(*map(apply, metric, v))
+
+        def solve(b: Point, M: Callable | None = None, transposed: Any = None) -> Point:
             def iterate() -> Point:
-                return least_squares(K, lambda v: Point(*map(apply, metric, v)), b, tol, max_steps)
+                if M is None:
+                    return least_squares(K, T, b, tol, max_steps)
+                # [[0, M], [Mᵀ, 0]] is symmetric, and has the singular values of M.
+                dilated, both = lambda v: (M(v[1]), transposed(v[0])), lambda v: tuple(map(T, v))
+                return least_squares(dilated, both, (b, tree.full_like(b, 0)), tol, max_steps)[1]
 
             return member_by_member(iterate) if self.adjoint.batchable else iterate()
 

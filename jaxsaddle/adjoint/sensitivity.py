@@ -7,7 +7,8 @@ turned, that is a symmetric system for dv:
 
     Pᵀ((I − P)/t + JP)·dv = Pᵀ(π/t − Jπ − f)
 
-On a box it is the Hessian of L in the coordinates that are not at a bound.
+On a box it is the Hessian of L in the coordinates that are not at a bound. For an operator J is
+not symmetric, and the transposed system has Jᵀ in its place.
 """
 
 from collections.abc import Callable
@@ -61,7 +62,10 @@ def point_change(
     step: Point,
     solver: Callable[[AbstractProblem, Callable, Callable], Callable],
 ) -> Point:
-    """The implicit function theorem. `solver(problem, K, P)` returns the map b ↦ K⁺b."""
+    """The implicit function theorem. `solver(problem, K, P)` returns the map b ↦ K⁺b.
+
+    Given also a matrix M of the same scaling and its transpose, that map returns M⁺b.
+    """
     field, J = jax.linearize(lambda z: _field(problem, z), point)
     v = tree.sub(point, tree.mul(step, field))
     P = jax.linearize(lambda v: _project(problem, v, step), v)[1]
@@ -70,7 +74,7 @@ def point_change(
         """Pᵀ(move/t + force), with y's sign turned. P/t is symmetric."""
         return _turn(tree.div(P(tree.add(move, tree.mul(step, force))), step))
 
-    def K(w: Point) -> Point:
+    def K(w: Point, J: Callable = J) -> Point:
         along = P(w)
         return restrict(tree.sub(w, along), J(along))
 
@@ -78,10 +82,16 @@ def point_change(
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
     carried = _filled(carried, point)
     b = restrict(carried, tree.scale(-1, force))
-    solve = solver(problem, K, P)
-    dv = jax.lax.custom_linear_solve(
-        lambda w: _tied(K(w)), _tied(b), lambda _, b: solve(b), symmetric=True
-    )
+    solve, matvec = solver(problem, K, P), lambda w: _tied(K(w))
+    if problem.symmetric:
+        dv = jax.lax.custom_linear_solve(matvec, _tied(b), lambda _, b: solve(b), symmetric=True)
+    else:
+        transposed = lambda w: K(w, lambda v: jax.linear_transpose(J, point)(v)[0])
+        forward, backward = (
+            (lambda _, b: solve(b, K, transposed)),
+            lambda _, b: solve(b, transposed, K),
+        )
+        dv = jax.lax.custom_linear_solve(matvec, _tied(b), forward, backward)
     return tree.add(carried, P(dv))
 
 

@@ -1,7 +1,7 @@
 """What every problem has: a gradient, projections, a metric and its own measure of error."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,6 +43,8 @@ class AbstractProblem(eqx.Module):
 
     X: eqx.AbstractVar[AbstractSet]
     Y: eqx.AbstractVar[AbstractSet]
+    # False if `gradient` is an operator that is the gradient of nothing.
+    symmetric: ClassVar[bool] = True
 
     @abc.abstractmethod
     def lagrangian(self, x: PyTree, y: PyTree) -> Float[Array, ""]:

@@ -58,7 +58,8 @@ _MESSAGES = {
         "use float64. `explain` shows what was found in L and how it was rewritten."
     ),
     Status.nonconvex: (
-        "L is not convex in x and concave in y, so this point may be no saddle point. Check "
+        "L is not convex in x and concave in y (or a game or an operator is not monotone), so "
+        "this point may be no saddle point. Check "
         "whether the players are swapped: x is minimised, y maximised. To train a nonconvex "
         "model, use `optimizer`."
     ),

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._util import tree
+from .._util.parts import is_complex, separate
 from ..core.problem import Point
 from ..sets import as_set
+from .complex import trace_parts
 from .problem import Lagrangian
-from .tracing import trace
 
 
 def pose(
@@ -26,25 +27,35 @@ def pose(
     args: PyTree,
     has_aux: bool = False,
     split: bool = True,
+    names: tuple[str, str, str] = ("L", "x0", "X"),
 ) -> tuple[Lagrangian, Point]:
     """Return the problem and its start, or raise an error that names the argument at fault.
 
     With `split` its sets may have parts without a projection, which a rewriting must take out.
+    `names` are what errors call the function, the first start and its set.
     """
     if not callable(L):
         raise TypeError(f"`L` must be a function L(x, y, *args), not {type(L).__name__}")
     args = as_arguments(args)
-    (x, fixed_x), (y, fixed_y) = split_variables(x0, "x0"), split_variables(y0, "y0")
+    x, fixed_x = split_variables(x0, names[1], allow_complex=True)
+    y, fixed_y = split_variables(y0, "y0", allow_complex=True)
+    starts = {names[1]: x} if y0 is None else {names[1]: x, "y0": y}
     if tree.size((x, y)) == 0:
-        raise ValueError("`x0` and `y0` hold no numbers, so there is nothing to solve for")
+        holders = " and ".join(f"`{name}`" for name in starts) + (
+            " holds" if y0 is None else " hold"
+        )
+        raise ValueError(f"{holders} no numbers, so there is nothing to solve for")
     dtype = working_dtype(x, y, args)
     start = tree.map(lambda v: _cast(v, dtype), Point(x, y))
-    X, Y = as_set(X, start.x, "X", split=split), as_set(Y, start.y, "Y", split=split)
+    X, Y = as_set(X, start.x, names[2], split=split), as_set(Y, start.y, "Y", split=split)
     try:
-        function = trace(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux))
+        function = trace_parts(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux))
     except Exception as error:
         shapes = [" ".join(eqx.tree_pformat(v).split()) for v in (*start, args)]
-        error.add_note("`L` was called with `x0` = {}, `y0` = {}, `args` = {}".format(*shapes))
+        given = zip([*starts, "args"], [*shapes[: len(starts)], shapes[2]], strict=True)
+        error.add_note(
+            f"`{names[0]}` was called with " + ", ".join(f"`{k}` = {v}" for k, v in given)
+        )
         raise
     sizes = Point(*map(tree.size, start))
     return Lagrangian(function=function, X=X, Y=Y, fixed=(fixed_x, fixed_y), sizes=sizes), start
@@ -54,16 +65,17 @@ def as_arguments(args: PyTree) -> tuple:
     """A tuple of arguments. Floats become arrays, so that a new value does not compile again."""
     args = args if type(args) is tuple else (args,)
     return jax.tree.map(
-        lambda a: jnp.asarray(a) if type(a) is float else a,
+        lambda a: jnp.asarray(a) if type(a) in (float, complex) else a,
         args,
         is_leaf=lambda node: isinstance(node, eqx.Module),
     )
 
 
-def split_variables(start: PyTree, name: str) -> tuple[PyTree, PyTree]:
+def split_variables(start: PyTree, name: str, allow_complex: bool = False) -> tuple[PyTree, PyTree]:
     """Split a start into the arrays to solve for and the rest.
 
     A list of numbers is one array. In an Equinox module only floating arrays are solved for.
+    A complex array becomes `Parts`.
     """
 
     def convert(node: Any) -> Any:
@@ -85,13 +97,13 @@ def split_variables(start: PyTree, name: str) -> tuple[PyTree, PyTree]:
         return isinstance(node, eqx.Module) or _is_number_list(node)
 
     converted = jax.tree.map(convert, start, is_leaf=is_unit)
+    if not allow_complex and any(map(is_complex, jax.tree.leaves(converted))):
+        raise TypeError(f"`{name}` must be real; split complex numbers into two parts")
     variables, fixed = eqx.partition(
-        converted, lambda v: isinstance(v, _Weak) or eqx.is_inexact_array(v)
+        separate(converted), lambda v: isinstance(v, _Weak) or eqx.is_inexact_array(v)
     )
     for leaf in jax.tree.leaves(variables):
         values = leaf.values if isinstance(leaf, _Weak) else leaf
-        if jnp.iscomplexobj(values):
-            raise TypeError(f"`{name}` must be real; split complex numbers into two parts")
         if _has_nonfinite(values):
             raise ValueError(f"`{name}` holds NaN or infinity")
     return variables, fixed
@@ -123,7 +135,7 @@ def working_dtype(*trees: PyTree) -> jnp.dtype:
     typed = [
         jax.dtypes.canonicalize_dtype(v.dtype) for v in arrays if not getattr(v, "weak_type", False)
     ]
-    real = [dtype for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
+    real = [jnp.finfo(dtype).dtype for dtype in typed]
     return jnp.result_type(jnp.float32, *real) if real else jnp.result_type(float)
 
 

@@ -11,13 +11,14 @@ from jaxtyping import ArrayLike, PyTree
 
 from .. import sets
 from .._util import tree
+from .._util.parts import join
 from ..adjoint import AbstractAdjoint
 from ..adjoint.dispatch import run_task
 from ..core.problem import Point
 from ..core.solution import Solution, warn_on_failure
 from ..core.solver import AbstractSolver
 from ..method.adaptive import Adaptive
-from .inputs import as_arguments, pose
+from .inputs import pose
 from .problem import Lagrangian
 from .rewrite import make_lifted_task
 from .rewrite.constrained import ByConstraint, ConstrainedSolution, Constraints, SplitSolution
@@ -57,6 +58,7 @@ def minimize(
             such functions also does.
         eq: likewise, each entry affine.
         X: a set for x. Bounds, balls and simplices are better put here than in `ineq`.
+        kinks: as for `solve`; they may stand in f and in `ineq`.
         y0: multipliers to start from, such as those of an earlier solution.
 
     Returns:
@@ -70,11 +72,11 @@ def minimize(
     """
     if not callable(f):
         raise TypeError(f"`f` must be a function f(x, *args), not {type(f).__name__}")
-    if not jax.tree.leaves(x0):
-        raise ValueError("`x0` holds no numbers, so there is nothing to solve for")
     constraints = sets.Constraints(ineq, eq, args)
-    args = as_arguments(constraints.args)
-    problem, start = pose(_objective, x0, None, X, None, (f, bool(has_aux), *args), has_aux)
+    objective = jax.tree_util.Partial(_objective, f, bool(has_aux))
+    problem, start = pose(
+        objective, x0, None, X, None, constraints.args, has_aux, names=("f", "x0", "X")
+    )
     problem, start = Minimization.lift(problem, start, constraints, y0)
     task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps)
     solution = run_task(
@@ -84,7 +86,7 @@ def minimize(
     return cast(ConstrainedSolution, solution)
 
 
-def _objective(x: PyTree, _: None, f: Callable, has_aux: bool, *args: Any) -> Any:
+def _objective(f: Callable, has_aux: bool, x: PyTree, _: None, *args: Any) -> Any:
     result = f(x, *args)
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError("with `has_aux=True`, `f` must return a pair (value, aux)")
@@ -111,7 +113,9 @@ class Minimization(Split):
     def _prices(self, multipliers: Any) -> Point:
         units = self._group(self.units)
         try:
-            return super()._prices(tree.full_like(units, 0)._replace(x=Constraints(*multipliers)))
+            return super()._prices(
+                join(tree.full_like(units, 0))._replace(x=Constraints(*multipliers))
+            )
         except (TypeError, ValueError) as error:
             shapes = " ".join(eqx.tree_pformat(tuple(units.x)).split())
             raise ValueError(f"`y0` must be a pair (ineq, eq) shaped like {shapes}") from error
@@ -121,7 +125,7 @@ class Minimization(Split):
         history = found.history
         if history is not None and history.path is not None:
             prices = cast(Any, solution.history).path[1].prices[-1]
-            path = history.path[0], tree.mul(self.units.x[-1], prices)
+            path = history.path[0], join(tree.mul(self.units.x[-1], prices))
             history = dataclasses.replace(history, path=path)
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(Solution)}
         fields |= {"y": found.multipliers.x, "history": history}

@@ -22,7 +22,15 @@ from .base import (
     rounding,
 )
 from .constraints import Rows
-from .parameters import EXACT_UP_TO, check_fits, check_size, dense, linear_system, parameter
+from .parameters import (
+    EXACT_UP_TO,
+    check_fits,
+    check_real,
+    check_size,
+    dense,
+    linear_system,
+    parameter,
+)
 
 
 class HalfSpace(AbstractVectorSet):
@@ -80,9 +88,12 @@ class Affine(AbstractVectorSet):
     mixing: Any  # a constant whose product with A has orthonormal or zero rows; `None` if A is big
 
     def __init__(self, A: Any, b: Any):
-        self.A, self.b = linear_system(A, b, "Affine", "A", "b")
+        self.A, self.b = linear_system(A, b, "Affine", "A", "b", real=False)
         require(np.isfinite, self.b, message="Affine: b must be finite")
-        self.mixing = _mixing(self.A, self.b) if self.A.shape[1] <= EXACT_UP_TO else None
+        is_plain = (
+            self.A.shape[1] <= EXACT_UP_TO and "c" not in self.A.dtype.kind + self.b.dtype.kind
+        )
+        self.mixing = _mixing(self.A, self.b) if is_plain else None
 
     def _onto(self, v: Array, step: Array, b: Array) -> Array:
         mixing = jax.lax.stop_gradient(self.mixing)
@@ -105,10 +116,12 @@ class Affine(AbstractVectorSet):
 
     def check(self, v: PyTree, name: str) -> None:
         check_size(self, v, name, self.A.shape[1], "columns in A")
+        check_real(self, v, name)
 
     def bind(self, v: PyTree) -> "Affine":
         if self.mixing is not None:
             return self
+        check_real(self, v, "the set")
         A, is_none = dense(self.A), lambda node: node is None
         return eqx.tree_at(
             lambda s: (s.A, s.mixing), self, (A, _mixing(A, self.b)), is_leaf=is_none

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._util.checks import known, nan_unless
 from .base import AbstractVectorSet, divide, floating, negligible, rounding, spread
-from .parameters import check_fits, nonnegative, parameter
+from .parameters import check_fits, check_real, nonnegative, parameter
 from .secular import norm, secular_root, unit
 from .simplex import project_simplex
 
@@ -27,10 +27,12 @@ class AbstractBall(AbstractVectorSet):
         owner = type(self).__name__
         self.radius = nonnegative(radius, f"{owner}: radius", finite=False)
         leaves = jax.tree.leaves(center)
-        if isinstance(center, list | tuple) and all(isinstance(a, int | float) for a in leaves):
-            center = parameter(center, f"{owner}: center")
+        if isinstance(center, list | tuple) and all(
+            isinstance(a, int | float | complex) for a in leaves
+        ):
+            center = parameter(center, f"{owner}: center", real=False)
         center = eqx.filter(0.0 if center is None else center, lambda a: not callable(a))
-        self.center = jax.tree.map(lambda a: parameter(a, f"{owner}: center"), center)
+        self.center = jax.tree.map(lambda a: parameter(a, f"{owner}: center", real=False), center)
 
     def _apply(self, method: Callable[..., Array], v: PyTree, *others: PyTree) -> PyTree:
         center, _ = ravel_pytree(spread(self.center, jax.tree.map(floating, v)))
@@ -39,6 +41,7 @@ class AbstractBall(AbstractVectorSet):
 
     def check(self, v: PyTree, name: str) -> None:
         check_fits(self, (), name, radius=self.radius)
+        check_real(self, v, name)
         structure: Any
         leaves, structure = jax.tree.flatten(v)
         if eqx.is_array(self.center):

@@ -163,6 +163,8 @@ def _is_float(a: Any) -> bool:
 def floating(a: Any) -> Array:
     """`a` as an array of floats, in its own dtype if it has a floating one."""
     a = jnp.asarray(a)
+    if jnp.iscomplexobj(a):
+        raise TypeError("The methods of a set take real arrays; only a solve takes complex ones")
     return a if jnp.issubdtype(a.dtype, jnp.floating) else a.astype(float)
 
 

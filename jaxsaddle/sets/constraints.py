@@ -56,7 +56,9 @@ class Constraints(AbstractSet):
 
         self.ineq, self.eq = functions(ineq, "ineq"), functions(eq, "eq")
         args = args if type(args) is tuple else (args,)
-        self.args = jax.tree.map(lambda a: sparse(a, "args") if is_sparse(a) else a, args)
+        self.args = jax.tree.map(
+            lambda a: sparse(a, "args", real=False) if is_sparse(a) else a, args
+        )
 
     def project(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         refuse_projection("the set", "Constraints")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._util.checks import known
+from .._util.parts import has_parts
 from .ball import AbstractBall
 from .base import AbstractSet
 from .box import Box, NonNegative
@@ -44,7 +45,7 @@ class Intersection(AbstractSet):
     def _prepare(self, v: PyTree, name: str, split: bool) -> AbstractSet:
         """The merged set. With `split`, the parts that are left, the one to project on first."""
         parts = list(self.parts)
-        if split and len(parts) > 1:
+        if split and len(parts) > 1 and not has_parts(v):
             parts = [piece for part in parts for piece in _by_rows(part, v, name)]
         parts = merge([as_set(part, v, name, split=split) for part in parts])
         parts = sorted((part for part in parts if not isinstance(part, Free)), key=_rank)

@@ -10,13 +10,14 @@ from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
 from .._util.checks import require
+from .._util.parts import is_complex
 
 INFINITY = 1e20
 # A solve meets the rows of a linear set with more variables than this by multipliers.
 EXACT_UP_TO = 300
 
 
-def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
+def parameter(value: Any, name: str, *, finite: bool = True, real: bool = True) -> Array:
     """`value` as a floating array. Plain numbers stay in NumPy, so `jit` does not hide them."""
     if hasattr(value, "todense"):
         value = value.todense()
@@ -25,7 +26,7 @@ def parameter(value: Any, name: str, *, finite: bool = True) -> Array:
         array: Any = jnp.asarray(value) if on_device else np.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
+    if not jnp.issubdtype(array.dtype, jnp.floating if real else jnp.inexact):
         huge = array.dtype == object and all(isinstance(a, int | float) for a in array.flat)
         if array.dtype.kind not in "biu" and not huge:
             raise TypeError(
@@ -43,7 +44,7 @@ def is_sparse(value: Any) -> bool:
     return isinstance(value, BCOO | BCSR) or scipy.sparse.issparse(value)
 
 
-def sparse(value: Any, name: str) -> BCOO:
+def sparse(value: Any, name: str, *, real: bool = True) -> BCOO:
     """A sparse matrix of SciPy or JAX as a BCOO array of floats."""
     if scipy.sparse.issparse(value):
         entries = value.tocoo()
@@ -51,8 +52,7 @@ def sparse(value: Any, name: str) -> BCOO:
     else:
         value = value.to_bcoo() if isinstance(value, BCSR) else value
         data, indices = value.data, value.indices
-    data = data if np.iscomplexobj(data) else parameter(data, name)
-    return BCOO((data, indices), shape=value.shape)
+    return BCOO((parameter(data, name, real=real), indices), shape=value.shape)
 
 
 def nonnegative(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -101,6 +101,14 @@ def check_fits(owner: object, shape: tuple[int, ...], name: str, **parameters: A
             )
 
 
+def check_real(owner: object, v: Any, name: str) -> None:
+    """Raise if a set with complex parameters is to hold a real point."""
+    holds_complex = lambda tree: any(jnp.result_type(a).kind == "c" for a in jax.tree.leaves(tree))
+    if holds_complex(owner) and not holds_complex(v):
+        kind = type(owner).__name__
+        raise TypeError(f"{name}: {kind} has complex parameters, but the point is real")
+
+
 def check_axes(owner: object, shape: tuple[int, ...], name: str, axes: int = 1) -> None:
     """Raise unless a point of this shape ends in `axes` axes that are not empty."""
     if len(shape) < axes or 0 in shape[-axes:]:
@@ -120,7 +128,9 @@ def check_size(owner: object, v: Any, name: str, size: int, what: str) -> None:
         )
 
 
-def linear_system(A: Any, b: Any, owner: str, A_name: str, b_name: str) -> tuple[Array, Array]:
+def linear_system(
+    A: Any, b: Any, owner: str, A_name: str, b_name: str, real: bool = True
+) -> tuple[Array, Array]:
     """A matrix and a right-hand side with one entry a row. A vector is taken as one row.
 
     A sparse matrix stays sparse if it has too many columns for exact projections in a solve.
@@ -128,7 +138,9 @@ def linear_system(A: Any, b: Any, owner: str, A_name: str, b_name: str) -> tuple
     if A is None or b is None:
         raise ValueError(f"{owner}: {A_name} and {b_name} must be given together")
     convert: Any = sparse if is_sparse(A) and A.shape[-1] > EXACT_UP_TO else parameter
-    A, b = convert(A, f"{owner}: {A_name}"), bound(b, f"{owner}: {b_name}", np.inf)
+    A, b_label = convert(A, f"{owner}: {A_name}", real=real), f"{owner}: {b_name}"
+    is_real = real or not any(map(is_complex, jax.tree.leaves(b)))
+    b = bound(b, b_label, np.inf) if is_real else parameter(b, b_label, real=False)
     A = A[None] if A.ndim == 1 else A
     if A.ndim != 2 or b.shape not in ((), A.shape[:1]):
         raise ValueError(

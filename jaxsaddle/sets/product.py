@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._util.parts import has_parts
 from .base import AbstractSet
 
 
@@ -133,6 +134,10 @@ def _part(entry: Any, like: PyTree, name: str, split: bool) -> AbstractSet:
         return _Point()
     if entry is None:
         return Free()
+    if has_parts(like):
+        from .complex import prepare  # which needs every other set
+
+        return prepare(entry, like, name, split)
     return entry._prepare(like, name, split)
 
 

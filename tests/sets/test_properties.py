@@ -55,6 +55,13 @@ CASES = {
         sets.Entropy(0.7, 2), (N,), lambda u: (-0.7 * cp.sum(cp.entr(u)), [cp.sum(u) == 2]),
     ),
     "OrthantEntropy": (sets.Entropy(0.7, None), (N,), lambda u: (-0.7 * cp.sum(cp.entr(u)), [])),
+    "Simplex & Box": (
+        sets.Simplex() & sets.Box(-1, 0.3), (N,), lambda u: [u >= 0, u <= 0.3, cp.sum(u) == 1],
+    ),
+    "L1 & Box": (
+        sets.L1(0.8) & sets.Box(low - 0.1, high), (N,),
+        lambda u: (0.8 * cp.norm1(u), [u >= low - 0.1, u <= high]),
+    ),
     "Prox": (
         sets.Prox(soft, lambda u, w: w * jnp.abs(u).sum(), 0.5), (N,),
         lambda u: (0.5 * cp.norm1(u), []),

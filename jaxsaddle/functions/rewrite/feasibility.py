@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._util import tree
 from ..._util.tree import constant
@@ -23,9 +23,12 @@ from ...sets import AbstractSet, Product
 from ...sets.base import vanishing
 from .farkas import proves_empty
 from .split import Split, Weights
+from .stacked import unstacked
 
-SOLVING, FAILED, SEARCHING = range(3)
-# The search may take this many steps, or as many as the solve took.
+# A solve whose error has not halved since it had taken half as many steps, this many or twice or
+# four times as many, pauses until the search has taken half as many steps as itself.
+FIRST_CHECK = 500
+# After a failure the search may take this many steps, or as many as the solve took.
 STEPS = 5000
 TOL_IN_ULPS = 64
 
@@ -34,15 +37,18 @@ class Search(NamedTuple):
     """What `FeasibilitySearch` keeps in the place of its solver's epoch."""
 
     epoch: PyTree
-    start: Point
-    phase: Array
-    began: Array  # the step at which the search did
-    failure: Array  # the status of the solve
-    error: Array  # its least error
+    paused: SolverState  # that of the search while solving, and that of the solve while searching
+    waited: Int[Array, ""]  # the steps that the paused one has taken
+    searching: Bool[Array, ""]
+    swap: Bool[Array, ""]  # at the next review, since a solver's state goes on with a review
+    over: Bool[Array, ""]  # the search has ended without a proof
+    check: Int[Array, ""]  # the solve's step at which to look at its progress next
+    errors: Float[Array, " 2"]  # its least error so far, and that at the last check
+    failure: Int[Array, ""]  # its status
 
 
 class FeasibilitySearch(AbstractSolver):
-    """A solver that looks for a proof of `infeasible` before it ends `diverged` or `stalled`."""
+    """A solver that takes turns with a search for a proof of `infeasible`, if it needs to."""
 
     solver: AbstractSolver
     players: tuple[str, ...] = eqx.field(static=True)  # those of "x" and "y" that have links
@@ -70,9 +76,11 @@ class FeasibilitySearch(AbstractSolver):
         return None if self.solver.refiner(problem) is None else _Refiner(self.solver, problem)
 
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
-        state, zero = self.solver.init(problem, start), jnp.int32(0)
-        error = jnp.full((), jnp.inf, tree.dtype(start))
-        return state._replace(epoch=Search(state.epoch, start, zero, zero, zero, error))
+        state, no = self.solver.init(problem, start), jnp.array(False)
+        zero, check, running = map(jnp.int32, (0, FIRST_CHECK, Status.running))
+        errors = jnp.full(2, jnp.inf, tree.dtype(start))
+        search = Search(state.epoch, state, zero, no, no, no, check, errors, running)
+        return state._replace(epoch=search)
 
     def step(self, problem: AbstractProblem, state: SolverState) -> tuple[PyTree, Move]:
         return self.solver.step(_posed(problem, state.epoch), _inner(state))
@@ -80,37 +88,46 @@ class FeasibilitySearch(AbstractSolver):
     def review(
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
-        # The search begins one review after the failure, since a solver begins with a review.
-        search, begins = state.epoch, state.epoch.phase == FAILED
-        inner = tree.where(begins, self.solver.init(problem, search.start), _inner(state))
-        search = search._replace(
-            phase=search.phase + begins, began=jnp.where(begins, steps, search.began)
-        )
-        searching, taken = search.phase == SEARCHING, steps - search.began
+        inner, search = _take_turns(state, steps)
+        searching, taken = search.searching, steps - search.waited
         inner, report = self.solver.review(_posed(problem, search), inner, taken, _tol(search, tol))
+        status, running, (least, before) = report.status, jnp.int32(Status.running), search.errors
 
-        status, running = report.status, jnp.int32(Status.running)
-        fails = ~searching & ((status == Status.diverged.value) | (status == Status.stalled.value))
-        ends = searching & ((status != running) | (taken >= jnp.maximum(STEPS, search.began)))
+        # The solve hands over when it fails or makes no progress.
+        least = jnp.where(searching, least, jnp.fmin(least, report.error))
+        fails = (status == Status.diverged.value) | (status == Status.stalled.value)
+        checks = ~searching & (taken >= search.check)
+        slow = checks & (least > jnp.maximum(before / 2, jnp.finfo(tol.dtype).eps ** 0.5))
+        leaves = ~searching & ~search.over & (fails | (slow & (status == running) & (tol > 0)))
+        failure = jnp.where(leaves, status, search.failure)
+
+        # The search tries its point as a proof when it ends or hands back.
+        allowed = jnp.where(
+            failure == running, search.waited // 2, jnp.maximum(STEPS, search.waited)
+        )
+        stops = searching & ((status != running) | (taken >= allowed))
         prove = lambda: self._prove(*constant((problem, report.point)))
-        proved = jax.lax.cond(ends, prove, lambda: jnp.array(False))
-        verdict = jnp.where(proved, jnp.int32(Status.infeasible), search.failure)
+        proved = jax.lax.cond(stops, prove, lambda: jnp.array(False))
+        verdict = jnp.where(proved, jnp.int32(Status.infeasible), failure)
+
         search = search._replace(
             epoch=inner.epoch,
-            phase=search.phase + fails,
-            failure=jnp.where(fails, status, search.failure),
-            error=jnp.where(searching, search.error, jnp.fmin(search.error, report.error)),
+            swap=leaves | stops,
+            over=search.over | (searching & (status != running)),
+            check=jnp.where(checks, 2 * search.check, search.check),
+            errors=jnp.stack([least, jnp.where(checks, least, before)]),
+            failure=failure,
         )
         # An error of NaN leaves the solve's best point as the answer.
-        error = jnp.where(searching, jnp.where(proved, search.error, jnp.nan), report.error)
-        status = jnp.where(ends, verdict, jnp.where(searching | fails, running, status))
+        error = jnp.where(searching, jnp.where(proved, least, jnp.nan), report.error)
+        status = jnp.where(stops, verdict, jnp.where(searching | leaves, running, status))
         return inner._replace(epoch=search), report._replace(error=error, status=status)
 
     def _prove(self, problem: Any, point: Point) -> Array:
         proofs = []
         for name in self.players:
             alone = _weighted(problem, lambda _, name=name: Weights(0, name == "x", name == "y", 0))
-            proofs.append(proves_empty(alone.function, Point(alone.X, alone.Y), point, name))
+            proofs.append(proves_empty(*unstacked(alone, point), name))
         return jnp.any(jnp.stack(proofs))
 
 
@@ -121,10 +138,10 @@ class _Refiner(AbstractRefiner):
     def _call(self, method: str, state: SolverState, steps: Array, tol: Array) -> Any:
         search = state.epoch
         refiner = self.solver.refiner(_posed(self.problem, search))
-        return getattr(refiner, method)(_inner(state), steps - search.began, _tol(search, tol))
+        return getattr(refiner, method)(_inner(state), steps - search.waited, _tol(search, tol))
 
     def is_due(self, state: SolverState, steps: Array, tol: Array) -> Array:
-        return self._call("is_due", state, steps, tol) & (state.epoch.phase != FAILED)
+        return self._call("is_due", state, steps, tol) & ~state.epoch.swap
 
     def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
         inner, used = self._call("refine", state, steps, tol)
@@ -145,8 +162,18 @@ def _inner(state: SolverState) -> SolverState:
     return state._replace(epoch=state.epoch.epoch)
 
 
+def _take_turns(state: SolverState, steps: Array) -> tuple[SolverState, Search]:
+    """The state that goes on, and the search with the other."""
+    search, both = state.epoch, (_inner(state), state.epoch.paused)
+    inner, paused = jax.lax.cond(search.swap, lambda: both[::-1], lambda: both)
+    waited = jnp.where(search.swap, steps - search.waited, search.waited)
+    return inner, search._replace(
+        paused=paused, waited=waited, searching=search.searching ^ search.swap
+    )
+
+
 def _tol(search: Search, tol: Array) -> Array:
-    return jnp.where(search.phase == SEARCHING, TOL_IN_ULPS * jnp.finfo(tol.dtype).eps, tol)
+    return jnp.where(search.searching, TOL_IN_ULPS * jnp.finfo(tol.dtype).eps, tol)
 
 
 def _weighted(problem: Any, change: Callable[[Weights], Weights]) -> Any:
@@ -160,9 +187,9 @@ def _weighted(problem: Any, change: Callable[[Weights], Weights]) -> Any:
 
 def _posed(problem: Any, search: Search) -> Any:
     """The problem itself while it is being solved, and afterwards that of least violation."""
-    searching = search.phase == SEARCHING
+    searching, dtype = search.searching, search.errors.dtype
     problem = _weighted(problem, lambda w: w._replace(objective=~searching, elastic=searching))
-    factor = jnp.where(searching, vanishing(search.start), 1).astype(search.error.dtype)
+    factor = jnp.where(searching, vanishing(search.errors), 1).astype(dtype)
 
     def faded(space: AbstractSet) -> AbstractSet:
         if isinstance(space, Product):

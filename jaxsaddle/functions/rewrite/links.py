@@ -10,12 +10,14 @@ from jaxtyping import Array, PyTree
 
 from ... import sets
 from ..._util import tree
+from ..._util.parts import is_complex, separate
 from ...sets import AbstractSet, Free, Intersection, Product
 from ...sets.constraints import Rows
 from ...sets.merging import is_empty
 from ...sets.product import product
+from ..complex import OnParts, trace_parts
 from ..inputs import as_arguments
-from ..tracing import Traced, trace
+from ..tracing import Traced
 from .constrained import Constraints
 
 # The way to a block: at each level, a pytree prefix and the number of a leaf in it.
@@ -31,7 +33,7 @@ def _block(point: PyTree, path: Path) -> PyTree:
 class Link(eqx.Module):
     """Constraints on one block of a player: functions of it, or that it equals its copy."""
 
-    function: Traced | None  # gives the constraints as its aux
+    function: Traced | OnParts | None  # gives the constraints as its aux
     path: Path = eqx.field(static=True)
     copy: int | None = eqx.field(static=True)
     written: bool = eqx.field(static=True)  # whether the user wrote the functions
@@ -96,7 +98,7 @@ class Division:
         block, fixed = _block(self.start, path), _block(self.fixed, path)
         args = (Constraints(space.ineq, space.eq), *as_arguments(space.args))
         try:
-            function = trace(_evaluate, (block, None), (fixed, None), args, True)
+            function = trace_parts(_evaluate, (block, None), (fixed, None), args, True)
         except Exception as error:
             shapes = [" ".join(eqx.tree_pformat(v).split()) for v in (block, space.args)]
             error.add_note(
@@ -109,14 +111,16 @@ class Division:
 
 def _evaluate(u: PyTree, _: None, functions: Constraints, *args: Any) -> tuple[Array, Constraints]:
     """The constraints, and their sum, through which tracing sees their derivative rules."""
-    dtype = tree.dtype(eqx.filter(u, eqx.is_inexact_array))
+    dtype = tree.dtype(separate(eqx.filter(u, eqx.is_inexact_array)))
 
     def evaluate(name: str, functions: PyTree) -> PyTree:
         def call(function: Callable) -> PyTree:
             values = function(u, *args)
             if values is None:
                 raise TypeError(f"`{name}` must return a pytree of arrays, but it returned None")
-            return jax.tree.map(lambda v: _real(v, name).astype(dtype), values)
+            return jax.tree.map(
+                lambda v: _real(v, name).astype(dtype), separate(values) if name == "eq" else values
+            )
 
         return jax.tree.map(call, functions, is_leaf=callable)
 
@@ -125,7 +129,7 @@ def _evaluate(u: PyTree, _: None, functions: Constraints, *args: Any) -> tuple[A
 
 
 def _real(value: Any, name: str) -> Array:
-    if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
+    if not eqx.is_array_like(value) or is_complex(value):
         raise TypeError(f"`{name}` must return real arrays, not {value!r:.60}")
     if jnp.result_type(value) == jnp.bool_:
         raise TypeError(f"`{name}` must return numbers, not booleans: write a <= b as a - b")

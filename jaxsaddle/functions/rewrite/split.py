@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from ..._backend.compiler import jit
 from ..._backend.sharding import automatic
 from ..._util import tree
+from ..._util.parts import join, separate_like
 from ..._util.tree import constant
 from ...core.problem import Point
 from ...core.solution import Solution
@@ -152,9 +153,9 @@ class Split(AbstractRewriting):
             )
         return SplitSolution(
             **vars(self.function.restore(own)),
-            multipliers=self._group(multipliers),
-            violations=self._group(Point(*(tuple(map(excess, v)) for v in values))),
-            ray=self._group(ray),
+            multipliers=self._group(join(multipliers)),
+            violations=self._group(Point(*(tuple(map(excess, v)) for v in join(values)))),
+            ray=self._group(join(ray)),
             empty=empty,
         )
 
@@ -173,6 +174,7 @@ class Split(AbstractRewriting):
         units, structure = jax.tree.flatten(self.units)
         order, grouped = jax.tree.flatten(self._group(structure.unflatten(range(len(units)))))
         try:
+            multipliers = separate_like(multipliers, self._group(self.units))
             given = dict(zip(order, grouped.flatten_up_to(multipliers), strict=True))
             return structure.unflatten(
                 jnp.broadcast_to(jnp.asarray(given[i], unit.dtype), unit.shape) / unit

@@ -1,0 +1,150 @@
+"""Nash equilibria of games with any number of players."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+from .._util import tree
+from .._util.parts import separate
+from ..adjoint import AbstractAdjoint
+from ..core.solution import Solution
+from ..core.solver import AbstractSolver
+from ..core.status import Status
+from ..linalg.probes import noise
+from ..method.adaptive import Adaptive
+from ..sets import AbstractSet, Constraints, Intersection, as_set
+from .inputs import pose
+from .monotone import Operator, outputs, run_operator
+from .rewrite.split import Split, divide
+
+_ADAPTIVE = Adaptive()
+# Each player tries this many moves away from the answer, by these parts of one plus its size.
+PROBES, REACHES = 12, (0.5, 0.05, 0.005)
+
+
+def nash(
+    losses: Sequence[Callable],
+    starts: Sequence[PyTree],
+    sets: Sequence[PyTree] | AbstractSet | None = None,
+    args: PyTree = (),
+    solver: AbstractSolver = _ADAPTIVE,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike = 100_000,
+    *,
+    shared: Constraints | None = None,
+    multipliers: PyTree = None,
+    history: bool = False,
+    progress: bool = False,
+    adjoint: AbstractAdjoint | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """Find points at which no player can lower its own loss by moving alone.
+
+    This solves the variational inequality of F = (∇₁ loss₁, ∇₂ loss₂, ...), and can be compiled,
+    batched and differentiated like `solve`, whose other arguments it shares.
+
+    Args:
+        losses: player i minimises `losses[i](*points, *args)`, which is smooth and convex in
+            its own point. The solve converges if F is monotone.
+        starts: a start for each player, any pytree of arrays.
+        sets: what `solve` takes as `X` for each player, or one set that each player has.
+        shared: `sets.Constraints` on the tuple of all points. All players get the same
+            multipliers for them, which gives the variational equilibrium.
+
+    Returns:
+        A `Solution` whose `x` is the tuple of points and whose `value` holds the losses. The
+        status is `nonconvex` if a loss was seen not to be convex in its player's point, or if the
+        solve failed and F was seen not to be monotone.
+
+    >>> import jaxsaddle as js
+    >>> losses = [lambda a, b: a * (a + b - 9), lambda a, b: b * (a + b - 6)]
+    >>> [round(float(q), 3) for q in js.nash(losses, [0.0, 0.0]).x]
+    [4.0, 1.0]
+    """
+    if not isinstance(losses, list | tuple) or not losses or not all(map(callable, losses)):
+        raise TypeError("`losses` must be a list of functions, one for each player")
+    if sets is None or isinstance(sets, AbstractSet):
+        sets = [sets] * len(losses)
+    losses, starts, sets = (
+        tuple(losses),
+        _each(starts, losses, "starts"),
+        _each(sets, losses, "sets"),
+    )
+    if not isinstance(shared, Constraints | None):
+        raise TypeError(f"`shared` must be `sets.Constraints` or None, not {shared!r:.60}")
+    Z = sets if shared is None else Intersection(sets, shared)
+
+    def gradients(points: tuple, _: None, *args: Any) -> tuple[Array, tuple]:
+        pairs = [_own_gradient(loss, i, points, args) for i, loss in enumerate(losses)]
+        values, field = zip(*pairs, strict=True)
+        points = eqx.filter(points, eqx.is_inexact_array)
+        terms = [
+            as_set(s, v, split=True).value(v) for s, v in zip(sets, separate(points), strict=True)
+        ]
+        return outputs(field, points, jnp.stack(values) + jnp.array(terms), None)
+
+    problem, start = pose(
+        gradients, starts, None, Z, None, args, True, names=("losses", "starts", "sets")
+    )
+    divisions = divide(problem, start)
+    problem = dataclasses.replace(problem, function=Game(problem.function, divisions.x.home))
+    if divisions.x.found:
+        (problem, start), multipliers = Split.assemble(problem, divisions, multipliers), None
+    options = dict(adjoint=adjoint, history=history, progress=progress, time_limit=time_limit)
+    return run_operator(problem, start, multipliers, solver, tol, max_steps, options)
+
+
+def _each(given: Any, losses: Sequence, name: str) -> tuple:
+    if not (isinstance(given, list | tuple) or (eqx.is_array(given) and given.ndim)):
+        raise TypeError(f"`{name}` must be a list with an entry for each player, not {given!r:.60}")
+    if len(given) != len(losses):
+        raise ValueError(f"`{name}` has {len(given)} entries, but there are {len(losses)} losses")
+    return tuple(given)
+
+
+def _own_gradient(loss: Callable, i: int, points: tuple, args: tuple) -> tuple[Array, PyTree]:
+    def alone(own: PyTree) -> Array:
+        value = loss(*points[:i], own, *points[i + 1 :], *args)
+        if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+            raise TypeError(f"`losses[{i}]` must return a real scalar, not {value!r:.60}")
+        return jnp.asarray(value, dtype)
+
+    dtype = tree.dtype(separate(eqx.filter(points, eqx.is_inexact_array)))
+    value, gradient = eqx.filter_value_and_grad(alone)(points[i])
+    return value, tree.map(jnp.conj, gradient)
+
+
+class Game(Operator):
+    """The players' gradients. Where they vanish, a player whose loss is not convex may yet gain."""
+
+    space: AbstractSet
+
+    def restore(self, solution: Solution) -> Solution:
+        refuted = solution.success & self._is_nonconvex(*tree.constant((self, solution.x)))
+        code = jnp.where(refuted, jnp.int32(Status.nonconvex), solution.code)
+        return super().restore(dataclasses.replace(solution, code=code))
+
+    @staticmethod
+    def _is_nonconvex(game: "Game", points: tuple) -> Bool[Array, ""]:
+        """Whether some player's gradient clearly falls along a move of its own."""
+        field, dtype, count = game.field(points)[1], tree.dtype(points), len(points)
+
+        def probe(index: Array) -> Array:
+            player, number = index % count, index // count
+            reach = jnp.asarray(REACHES, dtype)[number % len(REACHES)]
+            aim = tree.map(lambda v, n: v + reach * (1 + abs(v)) * n, points, noise(points, number))
+            pairs = enumerate(zip(game.space.confine(aim), points, strict=True))
+            moved = tuple(tree.scale((player == i) / 2, tree.sub(*pair)) for i, pair in pairs)
+            moved = tree.map(lambda v: v.astype(dtype), moved)
+            work, there = game.field(tree.add(points, moved))
+            change, length = tree.sub(there, field), tree.absolute(moved)
+            rounding = jnp.finfo(dtype).eps ** 0.5 * tree.dot(tree.absolute(field), length)
+            margin = 0.01 * tree.dot(tree.absolute(change), length) + rounding
+            return jnp.isfinite(work) & (tree.dot(change, moved) < -margin)
+
+        return jax.lax.map(probe, jnp.arange(PROBES * count, dtype=jnp.int32)).any()
