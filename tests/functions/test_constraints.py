@@ -62,7 +62,7 @@ def test_both_players_under_jit_vmap_and_grad():
 
 def test_a_warm_start_and_a_run_in_pieces():
     cold = js.solve(*problem(jnp.array(PLAIN)))
-    assert cold.value == pytest.approx(closed_form(PLAIN)[0], abs=1e-6)
+    assert cold.value == pytest.approx(float(closed_form(PLAIN)[0]), abs=1e-6)
     sets = problem(jnp.array(PLAIN))[3:]
     warm = js.solve(L, cold.x, cold.y, *sets, tol=1e-6, multipliers=cold.multipliers)
     assert warm.success and warm.steps == 0
