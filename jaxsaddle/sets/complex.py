@@ -129,9 +129,9 @@ def _shapes(v: PyTree) -> PyTree:
     return jax.eval_shape(join, v)
 
 
-def _moduli(term: L1, v: PyTree, name: str) -> AbstractSet:
-    check_fits(term, v.values.shape[:-1], name, weight=term.weight)
-    return GroupL2(term.weight)
+def _moduli(space: Any, v: PyTree, name: str) -> AbstractSet:
+    check_fits(space, v.values.shape[:-1], name, weight=space.weight)
+    return GroupL2(space.weight)
 
 
 def _rearranged(space: Any, v: PyTree, name: str) -> AbstractSet:
@@ -151,7 +151,7 @@ def _ball(ball: AbstractBall, v: PyTree, name: str) -> AbstractSet:
     center = separate_like(center, v)
     if isinstance(ball, Ball):
         return Ball(ball.radius, center)
-    return ModulusBall(L1Ball(ball.radius), center)
+    return ModulusBall(L1Ball(ball.radius, 0.0), center)
 
 
 def _affine(space: Affine, v: PyTree, name: str) -> AbstractSet:

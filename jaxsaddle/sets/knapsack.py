@@ -28,9 +28,9 @@ def project_knapsack(
         u = jnp.where(side < 0, lower, jnp.where(side > 0, upper, v))
         push = jnp.where(side == 0, step * normal, 0)
         weight = jnp.sum(push * normal, -1, keepdims=True)
-        levels, loose = divide(u, push), dict(axis=-1, keepdims=True, where=push != 0)
-        least = jnp.min(levels, initial=jnp.inf, **loose)
-        most = jnp.max(levels, initial=-jnp.inf, **loose)
+        levels, loose = divide(u, push), push != 0
+        least = levels.min(-1, keepdims=True, initial=jnp.inf, where=loose)
+        most = levels.max(-1, keepdims=True, initial=-jnp.inf, where=loose)
         u = recentre(u, clip(jnp.zeros_like(least), least, most), push)
         for _ in range(2):  # the second pass restores the digits that large steps cancel
             u = retreat(u, divide(jnp.sum(normal * u, -1, keepdims=True) - offset, weight), push)

@@ -16,7 +16,7 @@ from .._util.checks import known
 from .base import AbstractSet, cast
 from .box import Box, NonNegative
 from .entropy import Entropy
-from .knapsack import AbstractKnapsack, BoxHyperplane, reachable
+from .knapsack import BoxHyperplane, CappedSimplex, reachable
 from .simplex import Simplex
 from .terms import L1, AbstractTerm
 
@@ -107,15 +107,13 @@ def _with_box(space: Any, other: AbstractSet) -> AbstractSet | None:
         return space
     if (own := _bounds(space)) is not None:
         return _box(*_tighter(own, box))
-    if type(space) is Simplex or isinstance(space, AbstractKnapsack):
-        if isinstance(space, BoxHyperplane):
-            lower, upper, normal, total = space._parameters()
-        else:
-            # A bound that never binds, so that the set is known to be bounded.
-            (lower, upper), total = orthant, space.total
-            normal, upper = np.ones((), total.dtype), getattr(space, "cap", upper)
-            upper = _tighter((lower, 2 * total[..., None]), (lower, upper))[1]
-        return _knapsack(*_tighter((lower, upper), box), normal, total)
+    if type(space) is BoxHyperplane:
+        return _knapsack(*_tighter((space.lower, space.upper), box), space.normal, space.offset)
+    if type(space) in (Simplex, CappedSimplex):
+        # Twice the total never binds, and shows that the set is bounded.
+        own = orthant[0], getattr(space, "cap", orthant[1])
+        own = _tighter((orthant[0], 2 * space.total[..., None]), own)
+        return _knapsack(*_tighter(own, box), np.ones((), space.total.dtype), space.total)
     if type(space) is BoundedTerm:
         return BoundedTerm(space.term, _box(*_tighter((space.box.lower, space.box.upper), box)))
     if type(space) is L1:

@@ -52,7 +52,7 @@ def sparse(value: Any, name: str, *, real: bool = True) -> BCOO:
     else:
         value = value.to_bcoo() if isinstance(value, BCSR) else value
         data, indices = value.data, value.indices
-    return BCOO((parameter(data, name, real=real), indices), shape=value.shape)
+    return BCOO((parameter(data, name, real=real), jnp.asarray(indices)), shape=value.shape)
 
 
 def nonnegative(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -129,7 +129,7 @@ def check_size(owner: object, v: Any, name: str, size: int, what: str) -> None:
 
 
 def linear_system(
-    A: Any, b: Any, owner: str, A_name: str, b_name: str, real: bool = True
+    A: Any, b: Any, owner: str, A_name: str, b_name: str, *, real: bool = True
 ) -> tuple[Array, Array]:
     """A matrix and a right-hand side with one entry a row. A vector is taken as one row.
 

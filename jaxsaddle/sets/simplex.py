@@ -18,7 +18,7 @@ def centre_scores(v: Array, step: Array, total: Array) -> tuple[Array, Array]:
     The answer is max(v − level · step, 0) for a level from max((v − total) / step) to
     max(v / step). The floor is the first of these for the new scores. ±inf are the largest numbers.
     """
-    most = jnp.finfo(v.dtype).max
+    most = float(jnp.finfo(v.dtype).max)
     v = clip(v, -most, most)
     v0, step0, total0 = jax.lax.stop_gradient((v, step, total))
     low, high = (jnp.max(a / step0, -1, keepdims=True) for a in (v0 - total0, v0))

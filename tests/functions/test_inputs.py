@@ -28,7 +28,7 @@ def bilinear(x, y):
         ({"x0": np.array([1, np.nan])}, ValueError, "`x0` holds NaN"),
         ({"y0": [1, np.inf]}, ValueError, "`y0` holds NaN or infinity"),
         ({"y0": "ones"}, TypeError, "`y0` must be a pytree of arrays"),
-        ({"x0": ONES * 1j}, TypeError, "`x0` must be real"),
+        ({"x0": ONES * 1j}, TypeError, "`L` must return a real scalar"),
         ({"x0": [[1, 2], [3]]}, ValueError, "`x0` holds lists of unequal"),
         ({"x0": None, "y0": ()}, ValueError, "nothing to solve for"),
         ({"X": js.sets.Box(np.zeros(3), 1)}, ValueError, "X"),

@@ -126,7 +126,7 @@ class FeasibilitySearch(AbstractSolver):
     def _prove(self, problem: Any, point: Point) -> Array:
         proofs = []
         for name in self.players:
-            alone = _weighted(problem, lambda _, name=name: Weights(0, name == "x", name == "y", 0))
+            alone = _weighted(problem, objective=0, x=name == "x", y=name == "y")
             proofs.append(proves_empty(*unstacked(alone, point), name))
         return jnp.any(jnp.stack(proofs))
 
@@ -176,11 +176,13 @@ def _tol(search: Search, tol: Array) -> Array:
     return jnp.where(search.searching, TOL_IN_ULPS * jnp.finfo(tol.dtype).eps, tol)
 
 
-def _weighted(problem: Any, change: Callable[[Weights], Weights]) -> Any:
+def _weighted(problem: Any, **weights: Any) -> Any:
     def replace(node: Any) -> Any:
         if not isinstance(node, Weights):
             return node
-        return tree.map(lambda old, new: jnp.asarray(new, old.dtype), node, change(node))
+        return tree.map(
+            lambda old, new: jnp.asarray(new, old.dtype), node, node._replace(**weights)
+        )
 
     return jax.tree.map(replace, problem, is_leaf=lambda node: isinstance(node, Weights))
 
@@ -188,7 +190,7 @@ def _weighted(problem: Any, change: Callable[[Weights], Weights]) -> Any:
 def _posed(problem: Any, search: Search) -> Any:
     """The problem itself while it is being solved, and afterwards that of least violation."""
     searching, dtype = search.searching, search.errors.dtype
-    problem = _weighted(problem, lambda w: w._replace(objective=~searching, elastic=searching))
+    problem = _weighted(problem, objective=~searching, elastic=searching)
     factor = jnp.where(searching, vanishing(search.errors), 1).astype(dtype)
 
     def faded(space: AbstractSet) -> AbstractSet:

@@ -128,9 +128,9 @@ class Split(AbstractRewriting):
         empty = Point(*(jnp.any(jnp.array([False, *flags])) for flags in self.empty))
         if self.start is not None:
             # An empty set projects to NaN, which ended the solve at once.
-            own = Point(z.x.own, z.y.own)
-            own = _in_place_of(own, tree.where(empty.x | empty.y, self.start, own))
-            z = Point(z.x._replace(own=own.x), z.y._replace(own=own.y))
+            found = Point(z.x.own, z.y.own)
+            x, y = _in_place_of(found, tree.where(empty.x | empty.y, self.start, found))
+            z = Point(z.x._replace(own=x), z.y._replace(own=y))
         prices, values = Point(z.y.prices, z.x.prices), self.constraints(z)
         blamed = _blame(prices, code == Status.infeasible.value)
         multipliers, zeros = tree.mul(self.units, prices), tree.full_like(prices, 0)
@@ -171,6 +171,8 @@ class Split(AbstractRewriting):
 
     def _prices(self, multipliers: Any) -> Point:
         """The inverse of `_group`, and in the units."""
+        structure: Any
+        grouped: Any
         units, structure = jax.tree.flatten(self.units)
         order, grouped = jax.tree.flatten(self._group(structure.unflatten(range(len(units)))))
         try:
