@@ -83,3 +83,16 @@ def test_complex_and_real_leaves_side_by_side_in_single_precision():
     assert sol.success and sol.x["z"].dtype == sol.multipliers.eq.dtype == np.complex64
     np.testing.assert_allclose([*sol.x["z"], sol.x["t"]], [1, 1.5j, 0.5], atol=1e-3)
     np.testing.assert_allclose(sol.multipliers.eq, -3 + 4j, atol=1e-3)
+
+
+def test_moduli_and_norms_are_kinks():
+    """Both vanish at the answer, where no gradient would tell."""
+    c = np.array([3 + 4j, 0.5j])
+
+    def f(z, _):
+        kinks = jnp.abs(z[0]).sum() + jnp.linalg.norm(z[1] - c)
+        return kinks + jnp.sum(jnp.abs(z - np.stack([c, 0.9 * c])) ** 2) / 2
+
+    sol = js.solve(f, np.zeros((2, 2), complex), None)
+    assert sol.success and not sol.kinks
+    np.testing.assert_allclose(sol.x, [[2.4 + 3.2j, 0], c], atol=1e-6)

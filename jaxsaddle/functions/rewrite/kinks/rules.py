@@ -15,6 +15,7 @@ from ....sets.derived import Each
 from . import branches, loops, norms, order, pieces
 from .graph import Graph, Node
 from .kinds import AbstractKink
+from .moduli import real_part
 
 
 def _body(graph: Graph, node: Node) -> Node:
@@ -68,6 +69,7 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "neg": _negative,
     "convert_element_type": loops.retyped,
     "copy": loops.retyped,
+    "real": real_part,
 }
 _marks = itertools.count()
 
