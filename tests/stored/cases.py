@@ -141,6 +141,29 @@ RUNS = {
 }
 
 
+def kinked():
+    """The median of 1, 2, 7 is 2. The largest of |u − 1| and |u − 4| is least at 2.5."""
+
+    def L(x, y, data):
+        median = jnp.sum(jnp.abs(x[0] - data)) + 0.5 * jnp.abs(x[0])
+        return median + jnp.max(jnp.abs(x[1] - jnp.array([1.0, 4.0]))) + y * (x[1] - 3)
+
+    return js.init(L, jnp.zeros(2), 0.0, sets.Box(-9, 9), Y, (jnp.array([1.0, 2.0, 7.0]),))
+
+
+def large_sets():
+    """The projections of a ramp on sum(u) = 0, and on sum(u) ≤ 0 within a wide box."""
+    ones, ramp = np.ones((1, RAMP.size)), jnp.asarray(RAMP, jnp.float32)
+    X = sets.Affine(ones, [0]), sets.Polyhedron(ones, [0], lower=-9, upper=9)
+    nearest = lambda x, y: jnp.sum((jnp.stack(x) - ramp) ** 2)
+    return js.init(nearest, (0 * ramp, 0 * ramp), (), X)
+
+
+# The same for problems that 0.1.0 took as they stood, and that later releases rewrite.
+RAMP = np.linspace(0, 2, 320)
+REWRITTEN = {"kinked": (kinked, [2, 2.5]), "large_sets": (large_sets, np.tile(RAMP - 1, 2))}
+
+
 def untrained():
     params = jnp.zeros(2), jnp.zeros(())
     return params, js.optimizer(Y=Y).init(params)
@@ -215,12 +238,13 @@ def write(folder, wanted):
     listed = folder / "leaves.json"
     listing = json.loads(listed.read_text()) if listed.exists() else {}
     for name in wanted:
-        fresh = OPTIMIZERS[name]() if name in OPTIMIZERS else RUNS[name][0]()
+        fresh = OPTIMIZERS[name]() if name in OPTIMIZERS else (RUNS | REWRITTEN)[name][0]()
         save, ending = (
             (js.save, "npz") if hasattr(js, "save") else (eqx.tree_serialise_leaves, "eqx")
         )
+        steps = 21 if name in REWRITTEN else 1  # Two blocks, so that its best point has moved.
         if not (path := folder / f"{name}.{ending}").exists():
-            save(path, train(fresh, 10) if name in OPTIMIZERS else js.step(fresh, 1))
+            save(path, train(fresh, 10) if name in OPTIMIZERS else js.step(fresh, steps))
         listing.setdefault(name, " ".join(names(fresh)))
     if not hasattr(js, "save"):  # Those files have no names of their own.
         listed.write_text(json.dumps(listing, indent=1) + "\n")
@@ -231,4 +255,4 @@ def write(folder, wanted):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := Path(sys.argv[1])).mkdir(exist_ok=True)
-    write(folder, sys.argv[2:] or [*RUNS, *OPTIMIZERS])
+    write(folder, sys.argv[2:] or [*RUNS, *REWRITTEN, *OPTIMIZERS])

@@ -1,6 +1,7 @@
 """States that a release saved halfway through a run must load and go on to the answer."""
 
 import functools
+import io
 import json
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 import jaxsaddle as js
 from jaxsaddle.linalg.sparse import folded, layout
 
-from .cases import OPTIMIZERS, RUNS, names, train
+from .cases import OPTIMIZERS, REWRITTEN, RUNS, names, train
 
 FIRST = Path(__file__).parent / "0.1.0"
 LEAVES = json.loads((FIRST / "leaves.json").read_text())
@@ -23,7 +24,7 @@ RENAMED: dict[str, str] = {}
 
 @functools.cache
 def fresh(name):
-    return OPTIMIZERS[name]() if name in OPTIMIZERS else RUNS[name][0]()
+    return OPTIMIZERS[name]() if name in OPTIMIZERS else (RUNS | REWRITTEN)[name][0]()
 
 
 def files(cases):
@@ -31,6 +32,12 @@ def files(cases):
     assert {path.stem for path in paths} == set(cases)
     by_case = sorted(paths, key=lambda path: path.stem)
     return pytest.mark.parametrize("path", by_case, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def arrays_of(path):
+    with open(path, "rb") as file:
+        while file.peek(1):
+            yield np.load(file)
 
 
 def numbers(tree):
@@ -60,6 +67,33 @@ def test_a_saved_run_goes_on(path):
     np.testing.assert_allclose(numbers(sol.x), RUNS[path.stem][1], atol=100 * run.task.tol)
     if sol.history is not None:
         assert sol.history.trimmed().steps.tolist() == list(range(1, sol.steps + 1))
+
+
+@files(REWRITTEN)
+def test_a_run_that_is_now_rewritten_goes_on_from_its_point(path):
+    like = fresh(path.stem)
+    run = js.load(path, like)
+    assert jax.tree.structure(run) == jax.tree.structure(like) and run.state.steps > 0
+    if path.parent == FIRST:
+        stored = dict(zip(LEAVES[path.stem].split(), arrays_of(path), strict=True))
+        best = [v for name, v in stored.items() if name.startswith(".state.best.x")]
+        assert numbers(best).any() and run.state.steps == stored[".state.steps"]
+        np.testing.assert_allclose(numbers(run.solution.x), numbers(best), atol=1e-6)
+    sol = js.step(run, 100_000).solution
+    assert sol.success
+    np.testing.assert_allclose(numbers(sol.x), REWRITTEN[path.stem][1], atol=100 * run.task.tol)
+
+
+def test_rewritten_runs_among_other_leaves():
+    order = "large_sets", "function", "kinked"
+    content = b"".join((FIRST / f"{name}.eqx").read_bytes() for name in order)
+    like = list(map(fresh, order))
+    for name, run in zip(order, js.load(io.BytesIO(content), like), strict=True):
+        assert eqx.tree_equal(run.state.best, js.load(FIRST / name, fresh(name)).state.best)
+    with pytest.raises(js.LoadError, match="truncated"):
+        js.load(io.BytesIO(content), [*like, 0])
+    with pytest.raises(js.LoadError, match="another problem"):
+        js.load(FIRST / "function", fresh("kinked"))
 
 
 @files(OPTIMIZERS)

@@ -57,9 +57,7 @@ def load(path: str | os.PathLike | IO[bytes], like: PyTree, *, same_data: bool =
             head = file.read(len(positional.MAGIC))
             file.seek(-len(head), os.SEEK_CUR)
             if head == positional.MAGIC:
-                like, state, finish = positional.restore(positional.read(file), like)
-                fingerprint.check(state, {}, like if same_data else state)
-                return finish(state)
+                return positional.restore(positional.read(file), like, same_data)
             if not (archive.MAGIC.startswith(head[:4]) or positional.MAGIC.startswith(head)):
                 raise LoadError("is not a saved state")
             arrays, prints = archive.read(file)

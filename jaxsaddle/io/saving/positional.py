@@ -1,14 +1,15 @@
 """The files of `eqx.tree_serialise_leaves`, in which release 0.1.0 stored: arrays with no names."""
 
-from collections.abc import Callable
 from typing import IO
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from . import leaves
+from ...core.run import Run
+from . import fingerprint, leaves, rewritten
 from .archive import DAMAGE
-from .errors import another_problem, truncated
+from .errors import LoadError, another_problem, truncated
 
 MAGIC = np.lib.format.MAGIC_PREFIX
 
@@ -37,5 +38,26 @@ def _fill(arrays: list[np.ndarray], like: PyTree) -> PyTree:
     return leaves.from_numpy(dict(zip(wanted, arrays, strict=True)), like)
 
 
-def restore(arrays: list[np.ndarray], like: PyTree) -> tuple[PyTree, PyTree, Callable]:
-    return like, _fill(arrays, like), lambda state: state
+def _is_run(node: object) -> bool:
+    return isinstance(node, Run)
+
+
+def restore(arrays: list[np.ndarray], like: PyTree, same_data: bool) -> PyTree:
+    """`like` filled with `arrays`: as it is, or else as 0.1.0 would have built it."""
+    nodes, structure = jax.tree.flatten(like, is_leaf=_is_run)
+    changed = [bool(fingerprint.runs(node)) and rewritten.is_rewritten(node) for node in nodes]
+    try:
+        state, changed = _fill(arrays, like), [False] * len(nodes)
+    except LoadError:
+        if not any(changed):
+            raise
+        earlier = [rewritten.as_stored(n) if c else n for n, c in zip(nodes, changed, strict=True)]
+        for i in np.flatnonzero(changed):
+            at = len(leaves.named(earlier[:i]))
+            arrays = arrays[:at] + rewritten.with_kept_sets(arrays[at:], nodes[i], earlier[i])
+        state = _fill(arrays, like := jax.tree.unflatten(structure, earlier))
+    fingerprint.check(state, {}, like if same_data else state)
+    loaded = zip(jax.tree.leaves(state, is_leaf=_is_run), nodes, changed, strict=True)
+    return jax.tree.unflatten(
+        structure, [rewritten.resumed(a, b) if c else a for a, b, c in loaded]
+    )
