@@ -116,6 +116,17 @@ def test_another_function_or_set_with_the_same_leaves(path, run, other):
         js.load(path, begin(**other), same_data=False)
 
 
+def test_a_run_with_constraints_loads_into_one_from_another_start(path):
+    def constrained(start, most=1.0):
+        X = js.sets.Constraints(ineq=lambda x, most: x @ x - most, args=(jnp.array(most),))
+        return js.init(lambda x, y: jnp.abs(x - 2).sum() + x @ x, jnp.full(2, start), (), X)
+
+    js.save(path, run := constrained(0.1))
+    assert eqx.tree_equal(js.load(path, constrained(30.0)), run)
+    with pytest.raises(js.LoadError, match="other data"):
+        js.load(path, constrained(0.1, most=2.0))
+
+
 def test_the_data_may_come_from_the_file(path, run):
     js.save(path, run)
     assert eqx.tree_equal(js.load(path, begin(target=(5.0, 6.0)), same_data=False), run)

@@ -27,6 +27,10 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
+_NOT_TEXT = {
+    "\0": "a zero byte: this is not a text file",
+    "\x1b": "an escape character: remove the terminal's colour codes",  # They would change names.
+}
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7z"}
 
 
@@ -150,10 +154,9 @@ def _check_limits(text: io.TextIOWrapper, max_bytes: int, max_line_length: int) 
                     line + chunk.count("\n", 0, max(start, 0)),
                 )
             start = end + 1
-        if (zero := chunk.find("\0")) >= 0:
-            raise MpsError(
-                "a zero byte: this is not a text file", line + chunk.count("\n", 0, zero)
-            )
+        for character, cause in _NOT_TEXT.items():
+            if (at := chunk.find(character)) >= 0:
+                raise MpsError(cause, line + chunk.count("\n", 0, at))
         last = chunk.rfind("\n")
         unfinished = len(chunk) - last - 1 if last >= 0 else unfinished + len(chunk)
         line += chunk.count("\n")

@@ -4,6 +4,7 @@ A file cannot hold L, and a hash of its jaxpr or its data would change with JAX'
 the machine's rounding. Values at projected points do not, and they cover the sets too.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from ..._backend.sharding import automatic
 from ..._util import tree
 from ...core.problem import AbstractProblem, Point
 from ...core.run import Run
+from ...functions.rewrite.split import Split
 from .errors import another_problem
 
 # How far the points lie from the run's best one, in units of 1 + its size. Files hold the values.
@@ -58,7 +60,15 @@ def _differ(ours: np.ndarray, theirs: Any) -> bool:
     return not np.allclose(ours, theirs, tol, tol * usual, equal_nan=True)
 
 
-def _unless_blank(given: Any, loaded: Any) -> Any:
+def _is_split(node: Any) -> bool:
+    return isinstance(node, Split)
+
+
+def _given(given: Any, loaded: Any) -> Any:
+    """The data of `like`, where it is not blank and does not depend on the start."""
+    if _is_split(given):
+        own = jax.tree.map(_given, given, loaded)
+        return dataclasses.replace(own, scale=loaded.scale, units=loaded.units)
     blank = isinstance(given, jax.ShapeDtypeStruct) or (
         isinstance(given, jax.Array | np.ndarray)
         and jnp.issubdtype(given.dtype, jnp.number)
@@ -74,6 +84,7 @@ def check(state: PyTree, saved: dict[str, list[float]], like: PyTree) -> None:
         ours = _of(problem, run)
         if name in saved and _differ(ours, saved[name]):
             raise another_problem(f"`like{name}` has the shapes of its run, but another L or set")
-        if _differ(ours, _of(jax.tree.map(_unless_blank, template.task.problem, problem), run)):
+        given = jax.tree.map(_given, template.task.problem, problem, is_leaf=_is_split)
+        if _differ(ours, _of(given, run)):
             advice = "pass `same_data=False` to go on with the file's"
             raise another_problem(f"its run has other data than `like{name}`; {advice}")
