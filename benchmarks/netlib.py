@@ -21,7 +21,8 @@ class Row(NamedTuple):
     tight: str  # the verdict at 1e-8
     passes: int
     steps: int
-    error: float  # of the objective
+    loose_error: float  # of the objective
+    error: float
     seconds: float
     compile_seconds: float
     pdlp: Outcome
@@ -52,6 +53,7 @@ def measure(names, peer_seconds=PEER_SECONDS):
                 collection.verdict(model, tight, 1e-8),
                 int(tight.evaluations),
                 int(tight.steps),
+                collection.objective_error(loose.value, optima[name]["optimum"]),
                 collection.objective_error(tight.value, optima[name]["optimum"]),
                 warm,
                 first - warm,
@@ -108,8 +110,11 @@ def summary(rows):
         lines.append((label, result, f"{peer} {theirs * 1e3:.1f} ms"))
     median = np.median([r.compile_seconds for r in rows])
     wrong = sum("WRONG" in (r.loose, r.tight) for r in rows)
+    off = [r.loose_error / 1e-4 for r in rows if r.loose == "solved"]
+    off += [r.error / 1e-8 for r in rows if r.tight == "solved"]
     return [
         *lines,
+        ("Netlib, largest objective error over `tol`", f"{max(off, default=0):.1f}", ""),
         ("Netlib, median compile time", f"{median:.1f} s", ""),
         ("Netlib, claims refuted in NumPy", wrong, ""),
     ]
