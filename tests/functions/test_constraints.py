@@ -99,6 +99,7 @@ def test_a_merged_set_takes_no_multipliers_and_may_be_empty():
     assert not jax.tree.leaves(sols.multipliers) and sols.empty.x.tolist() == [False, True]
     np.testing.assert_allclose(sols.x, [[0, 0.4, 0.6], [0, 0, 0]], atol=1e-8)
     np.testing.assert_allclose(slopes, [-1, np.nan])
+    assert sols.max_violation.tolist() == [0, np.inf]
 
 
 def test_terms_rows_and_blocks_together():

@@ -105,8 +105,10 @@ class SplitSolution(Solution):
 
     @property
     def max_violation(self) -> Array:
-        """The largest of the violations; for a batch, that of each member."""
-        return _largest(self, self.violations)
+        """The largest of the violations, or infinity for a merged set that is empty."""
+        largest = _largest(self, self.violations)
+        unproved = _largest(self, tree.absolute(self.ray)) == 0
+        return jnp.where((self.empty.x | self.empty.y) & unproved, jnp.inf, largest)
 
     @property
     def message(self) -> str:

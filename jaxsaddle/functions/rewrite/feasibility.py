@@ -152,9 +152,9 @@ def with_search(problem: AbstractProblem, solver: AbstractSolver) -> AbstractSol
     """`solver`, inside a `FeasibilitySearch` if the problem has multipliers for its sets."""
     is_split = lambda node: isinstance(node, Split)
     split = next(filter(is_split, jax.tree.leaves(problem, is_leaf=is_split)), None)
-    if split is None or not any(split.links) or not isinstance(solver, AbstractSolver):
+    if split is None or not tree.size(split.units) or not isinstance(solver, AbstractSolver):
         return solver
-    players = tuple(name for name, links in zip("xy", split.links, strict=True) if links)
+    players = tuple(name for name, v in zip("xy", split.units, strict=True) if tree.size(v))
     return FeasibilitySearch(solver, players)
 
 
