@@ -1,14 +1,15 @@
-"""`js.optimizer` on the four learning examples, beside Adam and optimistic Adam.
+"""Both optimisers on the four learning examples, beside tuned descent-ascent.
 
     python -m benchmarks.learning [--only NAME ...] [--steps N] [--seeds N] [--recompute]
 
-The peers do projected descent-ascent on the same stream of batches of 64, for as many gradient
-calls as ours made. Each gets a grid of three learning rates for x times three for y, and is shown
-at the point that is best on the mean of the seeds, by its last iterate and by a mean of its
-iterates that is weighted like ours.
+All see the same stream of batches of 64, for as many gradient calls as `js.optimizer` made. Each
+peer's two learning rates are searched until no neighbouring pair is better on the mean of the
+seeds, once for its last iterate and once for its average. `js.minimax` has Adam for x, whose rate
+is searched likewise.
 """
 
 import argparse
+import functools
 import itertools
 import time
 
@@ -21,12 +22,15 @@ import optax
 
 import jaxsaddle as js
 from benchmarks.common import print_header, print_row
+from benchmarks.tuning import PEERS, descent_ascent, rate, search
 from examples import adversarial, auc, recall, worst_group
 from examples.training import train
-from jaxsaddle.learning.step import RECENCY
 
-PEERS = {"Adam": optax.adam, "optimistic Adam": optax.optimistic_adam_v2}
-GRID = np.array(list(itertools.product([1e-4, 1e-3, 1e-2], [1e-4, 1e-3, 1e-2])), np.float32)
+PAIRS = {
+    "Adam": ("Adam", "Adam"),
+    "Adam and SGD": ("Adam", "SGD"),
+    "optimistic Adam": ("optimistic Adam", "optimistic Adam"),
+}
 SCALES = np.array([1, 1e3, 1e-3], np.float32)
 ALLOWED_VIOLATION = 1e-2
 # CVXPY's optima that are slow to find; --recompute finds them again.
@@ -72,51 +76,29 @@ def optimum(formulate, data):
     return problem.value
 
 
-def descent_ascent(peer, rates, Y):
-    """A peer for each player, with y's gradient turned and y projected on its set."""
-    down, up = peer(rates[0]), peer(rates[1])
+def runner(example, data, make, steps, seeds):
+    """From a setting to the objective, violation and calls by seed, of the mean and the last x."""
 
-    def update(grads, state, params, value_fn):
-        dx, state_x = down.update(grads[0], state[0])
-        dy, state_y = up.update(-grads[1], state[1])
-        dy = dy if Y is None else Y.project(params[1] + dy) - params[1]
-        count = state[3] + 1
-        mean = optax.incremental_update(params[0], state[2], (RECENCY + 1) / (RECENCY + count))
-        return (dx, dy), (state_x, state_y, mean, count)
-
-    def init(params):
-        return down.init(params[0]), up.init(params[1]), params[0], jnp.zeros(())
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def outcomes(example, data, make, settings, steps, seeds):
-    """Objectives, violations and gradient calls by setting and seed; for a peer, two sets."""
-
-    def judge(x):
+    def judge(x, calls):
         violation = jnp.maximum(example.constraint(x, data), 0) if example is recall else 0.0
-        return example.objective(x, data), violation
+        return jnp.array([example.objective(x, data), violation, calls])
 
+    @jax.jit
     def run(setting, seed):
-        opt, factor = make(setting)
+        opt, factor, average = make(setting)
         lagrangian = lambda *arguments: factor * example.lagrangian(*arguments)
         params = example.start(data, seed) if example is adversarial else example.start(data)
         (x, _), state = train(opt, lagrangian, params, data, steps, seed)
-        if hasattr(state, "evaluations"):
-            return *judge(x), state.evaluations
-        return *judge(x), steps, *judge(eqx.combine(state[2], x)), steps
+        mean, calls = eqx.combine(average(state)[0], x), getattr(state, "evaluations", steps)
+        return jnp.stack([judge(mean, calls), judge(x, calls)])
 
-    together = jax.jit(jax.vmap(run, (0, None)))
-    return [
-        np.stack(v, 1) for v in zip(*(together(settings, s) for s in range(seeds)), strict=True)
-    ]
+    return functools.cache(lambda setting: np.stack([run(setting, s) for s in range(seeds)], -1))
 
 
 def compare(name, steps, seeds, recompute):
     example, formulate = EXAMPLES[name]
     data = example.load()
     steps = steps // 8 if example is adversarial else steps
-    grid = GRID * np.float32([1, 10 if example is adversarial else 1])
     exact = None if recompute else RECORDED.get(name)
     if formulate and exact is None:
         exact = optimum(formulate, data)
@@ -132,21 +114,35 @@ def compare(name, steps, seeds, recompute):
             f"{worst:{form}}",
             f"{violation.max():.0e}" if violation.any() else "0",
         )
-        print_row(name, method, f"{calls.max():,}", *cells, f"{ours / mean:.2f}")
+        print_row(name, method, f"{int(calls.max()):,}", *cells, f"{ours / mean:.2f}")
 
-    ours = lambda factor: (js.optimizer(example.X, example.Y), factor)
-    results = outcomes(example, data, ours, SCALES, steps, seeds)
-    reference, calls = error(results[0][0]).mean(), int(results[2][0].max())
-    for factor, *result in zip(SCALES, *results, strict=True):
-        report("jaxsaddle" if factor == 1 else f"jaxsaddle, L × {factor:g}", *result, reference)
-    for title, peer in PEERS.items():
-        theirs = lambda rates, peer=peer: (descent_ascent(peer, rates, example.Y), 1)
-        both = outcomes(example, data, theirs, grid, calls, seeds)
-        for kind, results in (("", both[:3]), (", averaged", both[3:])):
-            allowed = results[1].max(1) <= max(ALLOWED_VIOLATION, results[1].max(1).min())
-            best = np.nanargmin(np.where(allowed, error(results[0]).mean(1), np.inf))
-            rates = "{:.0e} and {:.0e}".format(*grid[best])
-            report(f"{title} at {rates}{kind}", *(v[best] for v in results), reference)
+    def badness(result):
+        return error(result[0]).mean() + 100 * max(result[1].max() - ALLOWED_VIOLATION, 0)
+
+    X, Y = example.X, example.Y
+    make = lambda factor: (js.optimizer(X, Y), factor, lambda _: (None, None))
+    ours = runner(example, data, make, steps, seeds)
+    reference, calls = error(ours(1.0)[1, 0]).mean(), int(ours(1.0)[1, 2].max())
+    for factor in SCALES:
+        title = "js.optimizer" if factor == 1 else f"js.optimizer, L × {factor:g}"
+        report(title, *ours(float(factor))[1], reference)
+
+    make = lambda e: (js.minimax(optax.adam(rate(e[0])), X, Y), 1, js.averaged)
+    one = runner(example, data, make, calls, seeds)
+    best = search(lambda e: badness(one(e)[0]), [(-6,), (-4,)])
+    report(f"js.minimax at {rate(best[0]):.0e}, averaged", *one(best)[0], reference)
+
+    for title, (down, up) in PAIRS.items():
+
+        def make(e, down=PEERS[down], up=PEERS[up]):
+            return descent_ascent(down(rate(e[0])), up(rate(e[1])), Y), 1, lambda state: state.mean
+
+        theirs = runner(example, data, make, calls, seeds)
+        for i, kind in enumerate((", averaged", "")):
+            starts = itertools.product((-6, -4), (-6, -2))
+            best = search(lambda e, i=i, theirs=theirs: badness(theirs(e)[i]), starts)
+            rates = "{:.0e} and {:.0e}".format(*map(rate, best))
+            report(f"{title} at {rates}{kind}", *theirs(best)[i], reference)
 
 
 def main():
@@ -155,11 +151,17 @@ def main():
     parser.add_argument(
         "--steps", type=int, default=2000, help="our updates; an eighth for the MLP"
     )
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--recompute", action="store_true", help="use no recorded optimum")
     options = parser.parse_args()
     print("The error is relative to CVXPY's optimum; for the MLP it is the loss under attack.")
-    columns = "gradient calls", "mean error", "worst error", "worst violation", "ours / this"
+    columns = (
+        "gradient calls",
+        "mean error",
+        "worst error",
+        "worst violation",
+        "first / this",
+    )
     print_header("example", "method", *columns)
     began = time.perf_counter()
     for name in options.only:

@@ -1,3 +1,6 @@
-"""The optimisers for minibatches."""
+"""The optimisers for minibatches, and constraints to train under."""
 
-__all__: list[str] = []
+from .lagrangian import Equality, Inequality, Lagrangian, rate
+from .minimax import averaged, minimax
+
+__all__ = ["Equality", "Inequality", "Lagrangian", "averaged", "minimax", "rate"]

@@ -5,7 +5,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._util import tree
 from ..core.problem import Point
@@ -24,17 +24,17 @@ class Batch(AbstractOracle):
     gradient: Point
     bend: Point
 
-    def __init__(self, function: Callable[[Point], Array], sets: Point, tilt: Point):
+    def __init__(self, function: Callable[[Point], Float[Array, ""]], sets: Point, tilt: Point):
         self.function, (self.X, self.Y), self.tilt = function, sets, tilt
 
-    def _value_and_gradient(self, x: PyTree, y: PyTree) -> tuple[Array, Point]:
+    def _value_and_gradient(self, x: PyTree, y: PyTree) -> tuple[Float[Array, ""], Point]:
         value, gradient = jax.value_and_grad(self.function)(Point(x, y))
         return value, tree.add(gradient, self.tilt)
 
     def grad_y(self, x: PyTree, y: PyTree, image: None) -> PyTree:
         return tree.add(jax.grad(lambda v: self.function(Point(x, v)))(y), self.tilt.y)
 
-    def grad_x(self, x: PyTree, y: PyTree, image: None) -> tuple[Array, PyTree]:
+    def grad_x(self, x: PyTree, y: PyTree, image: None) -> tuple[Float[Array, ""], PyTree]:
         value, self.gradient = self._value_and_gradient(x, y)
         return value, self.gradient.x
 

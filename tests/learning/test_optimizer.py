@@ -200,3 +200,17 @@ def test_wrong_settings_are_refused():
         js.optimizer(step_scale=-0.1)
     with pytest.raises(TypeError, match="Y must be a set"):
         js.optimizer(Y="simplex").init(PAIR)
+
+
+@pytest.mark.parametrize("chosen, expected", [(None, "HIGHEST"), ("high", "HIGH")])
+def test_value_fn_and_its_custom_rules_run_at_full_precision(chosen, expected):
+    A = jnp.eye(2)
+    forward, backward = jax.custom_jvp(lambda v: A @ v), jax.custom_vjp(lambda v: A @ v)
+    forward.defjvp(lambda v, t: (A @ v[0], A @ t[0]))
+    backward.defvjp(lambda v: (A @ v, None), lambda _, t: (A.T @ t,))
+    value_fn = lambda p: jax.jit(forward)(p[0]) @ backward(p[1])
+    opt, params = js.optimizer(BOX, BOX), (jnp.ones(2), jnp.ones(2))
+    update = jax.jit(lambda p: opt.update(p, opt.init(p), p, value_fn=value_fn))
+    with jax.default_matmul_precision(chosen):
+        products = [s for s in update.lower(params).as_text().split("\n") if "dot_general" in s]
+    assert products and all(f"[{expected}, {expected}]" in line for line in products)

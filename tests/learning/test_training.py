@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import jaxsaddle as js
-from benchmarks import learning
-from examples import auc, recall, worst_group
+from benchmarks import learning, tuning
+from examples import auc, fairness, recall, worst_group
 from examples.training import train
 
 OPTIMIZERS = {example: js.optimizer(example.X, example.Y) for example in (recall, worst_group)}
@@ -49,8 +50,17 @@ def test_worst_class_with_a_weight_matrix_and_badly_scaled_features():
 
 
 def test_the_peers_descend_in_x_and_ascend_in_y_within_its_set():
-    opt = learning.descent_ascent(learning.PEERS["Adam"], (0.1, 0.5), js.sets.NonNegative())
+    opt = tuning.descent_ascent(optax.adam(0.1), optax.adam(0.5), js.sets.NonNegative())
     params = jnp.zeros(1), jnp.zeros(2)
     grads = jnp.ones(1), jnp.array([1.0, -1.0])
     updates, _ = jax.jit(opt.update)(grads, opt.init(params), params, value_fn=None)
     np.testing.assert_allclose(np.concatenate(updates), [-0.1, 0.5, 0], atol=1e-6)
+
+
+def test_the_search_for_rates_goes_past_the_edge_of_its_start():
+    assert tuning.search(lambda e: (e[0] - 3) ** 2 + (e[1] + 9) ** 2, [(0, 0), (1, 1)]) == (3, -9)
+
+
+def test_the_fairness_example_narrows_the_gap_to_its_bound():
+    free, fair = fairness.main(steps=1000)
+    assert free > 2 * fairness.BOUND and fair < 1.5 * fairness.BOUND
