@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .sums import sums
+
 map = jax.tree.map
 
 
@@ -74,6 +76,13 @@ def mean(a: PyTree) -> Array:
 def dot(a: PyTree, b: PyTree) -> Array:
     """The inner product, as a sum of products: exact in the dtype on every device."""
     return total(mul(a, b))
+
+
+def dots(*pairs: tuple[PyTree, PyTree], dtype: jnp.dtype | None = None) -> tuple[Array, ...]:
+    """Several inner products of trees of one structure. They compile to one loop for each leaf."""
+    leaves = zip(*(jax.tree.leaves(mul(a, b)) for a, b in pairs), strict=True)
+    parts = [sums(*products) for products in leaves] or [(jnp.zeros((), dtype),) * len(pairs)]
+    return tuple(functools.reduce(operator.add, column) for column in zip(*parts, strict=True))
 
 
 def largest(a: PyTree) -> Array:

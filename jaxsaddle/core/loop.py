@@ -47,7 +47,8 @@ class Task(eqx.Module):
 def begin(task: Task, start: Point, history: bool) -> State:
     """The state before the first review, with the start moved into the sets."""
     problem, zero = task.problem, jnp.zeros((), jnp.int32)
-    start = Point(problem.X.confine(start.x), problem.Y.confine(start.y))
+    confine = lambda space, v: space.confine(v, space.admit(tree.full_like(v, 1)))
+    start = Point(confine(problem.X, start.x), confine(problem.Y, start.y))
     return State(
         solver=task.solver.init(problem, start),
         best=start,

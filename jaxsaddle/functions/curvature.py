@@ -1,6 +1,7 @@
 """The metric of a general L, from products with its Hessian."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,14 @@ from jaxtyping import Array, PyTree
 from .._util import tree
 from ..core.metric import Metric, apply
 from ..core.problem import Point
+from ..linalg.jacobian import map_rows
 from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
 from ..sets import AbstractSet, Free
 
 PROBES = 6
+# A move of one unit changes a gradient by this many times its terms at most.
+STEEPEST = 8
 # An unconstrained block takes a full matrix if it has at most this many entries, and its
 # Hessian columns fit in this many numbers.
 FULL_UP_TO, FULL_MEMORY = 256, 2**24
@@ -22,21 +26,13 @@ FULL_UP_TO, FULL_MEMORY = 256, 2**24
 Hessian = Callable[[Point], Point]
 
 
-def hessian_at(gradient_at: Callable[[Point], Point], point: Point) -> Hessian:
-    """Products by autodiff, or by central differences if L has no second derivative."""
-    try:
-        return jax.linearize(gradient_at, point)[1]
-    except (NotImplementedError, TypeError, ValueError):
-        pass
-    reach = jnp.finfo(tree.dtype(point)).eps ** 0.5 * (1 + tree.largest(point))
+class Known(NamedTuple):
+    """What the last examination found."""
 
-    def difference(v: Point) -> Point:
-        length = tree.largest(v)
-        h = reach / jnp.where(length > 0, length, 1)
-        ahead, behind = (gradient_at(tree.add_scaled(point, s, v)) for s in (h, -h))
-        return tree.scale(0.5 / h, tree.sub(ahead, behind))
-
-    return difference
+    residual: Point
+    terms: Point  # of each entry of the gradient
+    units: Point
+    energy: Array
 
 
 def full_blocks(sets: Point, sizes: Point) -> Point:
@@ -53,9 +49,7 @@ def products(sets: Point, sizes: Point) -> int:
     return PROBES + sum(n for full, n in zip(full_blocks(sets, sizes), sizes, strict=True) if full)
 
 
-def learn_metric(
-    hessian: Hessian, sets: Point, motion: Point, residual: Point, scale: Point, seed: Array
-) -> Metric:
+def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, seed: Array) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
 
     def probe(index: Array, sums: Point) -> Point:
@@ -63,7 +57,12 @@ def learn_metric(
         return tree.add_scaled(sums, 1.25 / PROBES, tree.zero_nonfinite(tree.absolute(change)))
 
     response = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, tree.full_like(motion, 0))
-    tx, ty = map(_diagonal, sets, motion, response, residual, scale)
+    # Beside an edge the curvature has no limit, but the gradient's change over a motion has.
+    most = STEEPEST * known.energy * jnp.maximum(tree.largest(tree.div(motion, known.units)), 1)
+    response = tree.map(
+        lambda change, unit: jnp.minimum(change, most / unit), response, known.units
+    )
+    tx, ty = map(_diagonal, sets, motion, response, known.residual, known.units, known.terms)
     full, zeros = full_blocks(sets, Point(*map(tree.size, motion))), tree.full_like(motion, 0)
     if full.y:
 
@@ -78,16 +77,21 @@ def learn_metric(
 
 
 def _diagonal(
-    space: AbstractSet, motion: PyTree, response: PyTree, residual: PyTree, scale: PyTree
+    space: AbstractSet,
+    motion: PyTree,
+    response: PyTree,
+    residual: PyTree,
+    units: PyTree,
+    terms: PyTree,
 ) -> PyTree:
     """Where L is flat, the residual keeps a step from going far beyond the usual motion."""
     change = tree.add_scaled(response, 0.01, tree.absolute(residual))
-    mean = tree.mean(change)
+    mean = tree.mean(tree.mul(change, units))
 
-    def leaf(usual: Array, change: Array, scale: Array) -> Array:
-        return usual / jnp.where(mean > 0, jnp.maximum(change, 1e-9 * mean), scale)
+    def leaf(usual: Array, change: Array, unit: Array, terms: Array) -> Array:
+        return usual / jnp.where(mean > 0, jnp.maximum(change, 1e-9 * mean / unit), terms)
 
-    return space.admit(tree.map(leaf, motion, change, scale))
+    return space.admit(tree.map(leaf, motion, change, units, terms))
 
 
 def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -> DenseStep:
@@ -101,7 +105,7 @@ def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -
         return root * ravel_pytree(own)[0], cross, apply(other, cross)
 
     # In units of the diagonal metric, where the entries are of order one at most.
-    matrix, cross, stepped = jax.vmap(column)(jnp.diag(root))
+    matrix, cross, stepped = map_rows(column, jnp.diag(root))
     for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
         axes = list(range(1, a.ndim))
         matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")

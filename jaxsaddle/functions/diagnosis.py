@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from .._util import tree
-from ..core.problem import Point, Reading
+from ..core.problem import Point
 from ..core.status import Status
+from .optimality import TINY_POWER, Terms
+from .probing import Centre, Findings, by_player
 
 # A solve is stuck once it has made no progress for this many steps, plus this many times the
 # steps that it took to get there.
@@ -16,80 +18,106 @@ PROGRESS = 0.5
 # It is also stuck once this many epochs have moved the point by a mere part of its error, which
 # is what a kink does to the steps.
 IDLE_EPOCHS, IDLE_MOTION = 15, 1e-3
+# An error of the rounding unit to this power, or of this many times `tol`, may be all rounding.
+ROUNDING_POWER, NEAR_TOL = 0.5, 100
 # A block that has been tiny, yet never settled, for this many epochs may be zero but for rounding.
 RESTLESS_EPOCHS = 5
+# A point that has grown by this factor has no saddle point to go to.
+ESCAPE = 1e12
 
 
-class Watch(NamedTuple):
-    records: Array  # the least error and residuals so far, each when it last halved
-    progressed: Array  # the step at which one of them last halved
-    extent: Array  # the largest entry of the point then
-    idle: Array  # idle epochs of late
-    restless: Array  # for x and for y, the epochs that it has been tiny and unsettled
-    first_extent: Array
-    first_slope: Array  # the largest entry of the residual at the start
-    nonconvex: Array
+class Progress(NamedTuple):
+    records: Float[Array, " 2"]  # the least error and slope so far, each when it last halved
+    progressed: Int[Array, ""]  # the step at which one of them last halved
+    edges: Float[Array, ""]  # 1 if L is undefined on the boundary of X, plus 2 for Y
+    idle: Int[Array, ""]  # idle epochs of late
+    restless: Int[Array, " 2"]  # for x and for y, the epochs that it has been tiny and unsettled
+    first_extent: Float[Array, ""]
+    first_slope: Float[Array, ""]
+    nonconvex: Bool[Array, ""]
 
     @staticmethod
-    def empty(dtype: jnp.dtype) -> "Watch":
+    def empty(dtype: jnp.dtype) -> "Progress":
         zero, records = jnp.zeros((), dtype), jnp.full(2, jnp.inf, dtype)
         count = jnp.zeros((), jnp.int32)
-        return Watch(records, count, zero, count, jnp.zeros(2, jnp.int32), zero, zero, count > 0)
+        return Progress(records, count, zero, count, jnp.zeros(2, jnp.int32), zero, zero, count > 0)
 
     @property
     def vanished(self) -> Point:
         return Point(*(self.restless >= RESTLESS_EPOCHS))
 
 
+class Trend(NamedTuple):
+    growth: Float[
+        Array, ""
+    ]  # the logarithm of the point's growth since the start, or from one unit
+    roughness: Float[Array, ""]  # one when the gradient has just been seen to jump, fading
+
+
 def judge(
-    watch: Watch,
-    point: Point,
-    anchor: Point,
-    size: Point,
+    old: Progress,
+    trend: Trend,
+    centre: Centre,
+    found: Findings,
+    terms: Terms,
     residual: Point,
-    reading: Reading,
-    nonconvex: Array,
-    steps: Array,
-    tol: Array,
-) -> tuple[Watch, Array]:
-    """Return the watch after one more examination, and the status."""
-    eps = float(jnp.finfo(tol.dtype).eps)
-    extent, slope = tree.largest(point), tree.largest(residual)
-    measures = jnp.stack([reading.error, tree.mean(tree.absolute(residual))])
-    better = measures < PROGRESS * watch.records
-    moved = tree.sub(point, anchor)
-    idle = tree.largest(tree.div(moved, size)) < IDLE_MOTION * jnp.minimum(reading.error, 1)
-    lengths, motions = (jnp.stack([tree.dot(v, v) for v in z]) ** 0.5 for z in (point, moved))
-    unsettled = idle | (motions >= 0.3 * lengths)
-    restless = jnp.where(unsettled, watch.restless + 1, jnp.maximum(watch.restless - 1, 0))
-    watch = Watch(
-        records=jnp.where(better, measures, watch.records),
-        progressed=jnp.where(better.any(), steps, watch.progressed),
-        extent=jnp.where(better.any(), extent, watch.extent),
-        idle=jnp.maximum(jnp.where(idle, watch.idle + 1, watch.idle - 1), 0),
-        restless=jnp.where(lengths <= eps**0.6, restless, 0),
-        first_extent=jnp.where(steps == 0, extent, watch.first_extent),
-        first_slope=jnp.where(steps == 0, slope, watch.first_slope),
-        nonconvex=watch.nonconvex | nonconvex,
+    error: Float[Array, ""],
+    steps: Int[Array, ""],
+    tol: Float[Array, ""],
+) -> tuple[Progress, Trend, Int[Array, ""]]:
+    """Return the progress and the trend after one more examination, and the status."""
+    eps, point, moved = (
+        float(jnp.finfo(tol.dtype).eps),
+        centre.point,
+        tree.sub(centre.point, centre.anchor),
+    )
+    mean = Point(*(tree.map(lambda u, v=v: 1 / (u * tree.size(v)), v) for v in centre.units))
+    pairs = [(tree.absolute(v), mean) for v in (point, centre.anchor, moved)]
+    length, before, motion, slopes = by_player(*pairs, (tree.absolute(residual), centre.units)).T
+    was = jnp.where(before.sum() > 0, before.sum(), 1)
+    trend = Trend(
+        growth=trend.growth + tree.zero_nonfinite(jnp.log(length.sum() / was)),
+        roughness=jnp.where(terms.rough, 1, trend.roughness / 2),
     )
 
-    overdue = (steps - PATIENCE) // (1 + PATIENCE_FACTOR) > watch.progressed
-    stuck = (overdue | (watch.idle >= IDLE_EPOCHS)) & (tol > 0)
-    receding = extent > 1.01 * tree.largest(anchor)
-    escaped = extent > max(1 / eps, 1e12) * (1 + watch.first_extent)
+    extent, slope = tree.largest(point), slopes.sum()
+    measures = jnp.stack([error, slope])
+    better = measures < PROGRESS * old.records
+    idle = tree.largest(tree.div(moved, centre.size)) < IDLE_MOTION * jnp.minimum(error, 1)
+    unsettled = (motion > 0.3 * length) | (idle & (terms.faint | (length <= eps**TINY_POWER)))
+    restless = jnp.where(unsettled, old.restless + 1, jnp.maximum(old.restless - 1, 0))
+    tiny = (jnp.minimum(length, jnp.exp(trend.growth)) <= eps**TINY_POWER) | terms.faint
+    tiny |= (motion < IDLE_MOTION * length)[::-1]  # Or it is left over, the other having settled.
+    new = Progress(
+        records=jnp.where(better, measures, old.records),
+        progressed=jnp.where(better.any(), steps, old.progressed),
+        edges=found.edges.astype(tol.dtype),
+        idle=jnp.maximum(jnp.where(idle, old.idle + 1, old.idle - 1), 0),
+        restless=jnp.where(tiny, restless, 0),
+        first_extent=jnp.where(steps == 0, extent, old.first_extent),
+        first_slope=jnp.where(steps == 0, slope, old.first_slope),
+        nonconvex=old.nonconvex | found.nonconvex,
+    )
+
+    overdue = (steps - PATIENCE) // (1 + PATIENCE_FACTOR) > new.progressed
+    stuck = (overdue | ((new.idle >= IDLE_EPOCHS) & (steps > PATIENCE // 2))) & (tol > 0)
+    # Odd units can make an answer look far, and so can a start beside an edge; hardly both.
+    grown = jnp.minimum(jnp.exp(trend.growth), extent / (1 + new.first_extent))
     # As on exp(−x): the slope dies away while the point leaves and comes no nearer to passing.
-    flattened = receding & (slope < eps**3 * watch.first_slope) & (reading.error > 1e-3)
-    drifting = stuck & receding & (extent > 3 * watch.extent)
-    passed = reading.error <= tol
+    flattened = (slope < eps**3 * new.first_slope) & (grown > 2)
+    # On its way out a point stops where rounding hides what drives it.
+    drifted = stuck & (grown > eps**-TINY_POWER)
+    leaving = (grown > ESCAPE) | flattened | drifted
+    rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
 
     cases = {
-        Status.nonfinite: jnp.isnan(reading.error) & ~escaped,
-        Status.converged: passed & ~escaped,
-        Status.diverged: escaped | flattened | drifting,
-        Status.stalled: stuck,
+        Status.converged: error <= tol,
+        Status.diverged: leaving & ~(error <= 1e-3),
+        Status.nonfinite: jnp.isnan(error),
+        Status.stalled: stuck & (rounding | (trend.roughness > 1e-3) | new.nonconvex),
     }
     status = jnp.int32(Status.running)
     for code, applies in reversed(cases.items()):
         status = jnp.where(applies, jnp.int32(code), status)
     ended = status != Status.running.value
-    return watch, jnp.where(ended & watch.nonconvex, jnp.int32(Status.nonconvex), status)
+    return new, trend, jnp.where(ended & new.nonconvex, jnp.int32(Status.nonconvex), status)

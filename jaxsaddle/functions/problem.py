@@ -6,26 +6,44 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._util import tree
 from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solution import Solution
+from ..linalg.jacobian import linearize
+from ..method import scaling
+from ..method.newton.stage import Course, Newton
 from ..method.structure import Costs, Structure
-from ..sets import AbstractSet
-from . import curvature, optimality
-from .diagnosis import Watch, judge
+from ..sets import AbstractSet, Free
+from ..sets.bounds import bounds
+from . import curvature, diagnosis, optimality, probing, units
+from .diagnosis import Progress, Trend
 from .function import AbstractFunction
-from .optimality import Gauge
+from .optimality import Scales
+
+# Where L is undefined on the boundary of a set, a move stops short by this part of its length.
+SHORT = 1 / 16
 
 
 class Memory(NamedTuple):
-    gauge: Gauge
-    residual: Point  # the projected gradient at the point examined last
-    terms: Array  # the size of the terms that L is a sum of there
-    seed: Array
-    watch: Watch
+    """Its leaves have the order and the shapes of those that release 0.1.0 stored.
+
+    That release kept other things in `trend`, `units` and `progress.edges`, and a count in `stamp`.
+    So unless `stamp` is negative these are found anew, as at the start.
+    """
+
+    scales: Scales
+    trend: Trend
+    units: Point
+    terms: Float[Array, ""]  # the size of the terms that L is a sum of
+    stamp: Int[Array, ""]  # −1 − the step of the last examination
+    progress: Progress
+
+    @property
+    def energy(self) -> Float[Array, ""]:
+        return self.terms / tree.size(self.units)
 
 
 class Lagrangian(AbstractProblem):
@@ -58,27 +76,30 @@ class Lagrangian(AbstractProblem):
     def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
         return jax.value_and_grad(lambda z: self.function(*z))(point)
 
-    def _defined_gradient(self, point: Point) -> Point:
+    def _defined_gradient(self, point: Point) -> tuple[Array, Point]:
         """NaN outside the domain of L, where a formula such as 1/x for log x may still work."""
         value, gradient = self._value_and_gradient(point)
-        return tree.map(lambda g: jnp.where(jnp.isfinite(value), g, jnp.nan), gradient)
+        return value, tree.map(lambda g: jnp.where(jnp.isfinite(value), g, jnp.nan), gradient)
+
+    def _hessian(self, point: Point, unit: Point) -> tuple[Point, curvature.Hessian]:
+        return linearize(self.gradient, point, tree.add(tree.absolute(point), unit))
 
     def first_memory(self, start: Point) -> Memory:
         dtype, ones = tree.dtype(start), tree.full_like(start, 1)
-        zero = jnp.zeros((), dtype)
-        units = Gauge(ones, ones, Point(zero, zero))
-        return Memory(units, ones, zero, jnp.zeros((), jnp.int32), Watch.empty(dtype))
-
-    def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
-        hessian = curvature.hessian_at(self.gradient, point)
-        return curvature.learn_metric(
-            hessian, self._sets, motion, memory.residual, memory.gauge.scale, memory.seed
+        zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+        return Memory(
+            Scales(ones, ones), Trend(zero, zero), ones, zero, count, Progress.empty(dtype)
         )
 
+    def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
+        gradient, hessian = self._hessian(point, memory.units)
+        residual = optimality.residual(self._sets, point, gradient, memory.scales)[0]
+        known = curvature.Known(residual, memory.scales.terms, memory.units, memory.energy)
+        return curvature.learn_metric(hessian, self._sets, motion, known, ~memory.stamp)
+
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
-        return optimality.residual(self._sets, point, self._defined_gradient(point), memory.gauge)[
-            1
-        ]
+        gradient = self._defined_gradient(point)[1]
+        return optimality.residual(self._sets, point, gradient, memory.scales)[1]
 
     def examine(
         self,
@@ -89,26 +110,30 @@ class Lagrangian(AbstractProblem):
         steps: Array,
         tol: Array,
     ) -> Verdict:
-        gradient = self._defined_gradient(point)
-        units, nonconvex = optimality.survey(
-            self._defined_gradient,
-            self._sets,
-            point,
-            gradient,
-            anchor,
-            memory.gauge.ceiling,
-            memory.watch.vanished,
-            steps,
-            tol,
+        sets, fresh, progress = self._sets, memory.stamp >= 0, memory.progress
+        trend, edges = tree.map(lambda v: jnp.where(fresh, 0, v), (memory.trend, progress.edges))
+        value, gradient = self._defined_gradient(point)
+        hessian = self._hessian(point, tree.where(fresh, tree.full_like(point, 1), memory.units))[1]
+        unit = units.equilibrate(hessian, point, gradient, memory.units, fresh)
+        unit = Point(*map(units.admitted, sets, unit))
+
+        size = optimality.sizes(sets, point, unit, tol)
+        centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
+        found = probing.probe(self._defined_gradient, sets, centre, optimality.reach(tol), steps)
+        terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
+        scales = Scales(size, terms.allowed)
+        residual, reading = optimality.residual(sets, point, gradient, scales)
+        total = terms.energy * tree.size(point)
+        error = jnp.maximum(reading.error, self.function.discrepancy(point, total))
+        # A gradient that contradicts convexity, though the values do not, is not to be believed.
+        error = jnp.where(found.bent & ~found.nonconvex, jnp.maximum(error, 1), error)
+
+        progress, trend, status = diagnosis.judge(
+            progress, trend, centre, found, terms, residual, error, steps, tol
         )
-        residual, reading = optimality.residual(self._sets, point, gradient, units)
-        terms = tree.dot(tree.add(units.scale, tree.absolute(gradient)), tree.absolute(point))
-        error = jnp.maximum(reading.error, self.function.discrepancy(point, terms))
-        reading = reading._replace(error=error)
-        watch, status = judge(
-            memory.watch, point, anchor, units.size, residual, reading, nonconvex, steps, tol
-        )
-        return Verdict(reading, status, Memory(units, residual, terms, steps, watch))
+        unit = units.sweep(unit, terms.wide, terms.energy)
+        memory = Memory(scales, trend, unit, total, ~steps, progress)
+        return Verdict(reading._replace(error=error), status, memory)
 
     def present(self, solution: Solution, memory: Memory) -> Solution:
         solution = self.function.restore(solution)
@@ -118,15 +143,46 @@ class Lagrangian(AbstractProblem):
 
 
 class FunctionStructure(Structure):
+    """A function's units and edges are found as the solve goes, and Newton steps can use them."""
+
     def __init__(self, problem: Lagrangian):
         super().__init__(problem)
+        probes = len(probing.plan(problem.sizes)) + 2 * sum(map(bool, problem.sizes))
         products = curvature.products(problem._sets, problem.sizes)
-        self.costs = Costs(1, 1 + optimality.PROBES, 1 + 2 * products)
+        self.costs = Costs(1, 1 + probes, 2 * products, first=2 * units.PRODUCTS)
+        self.newton = Newton(problem, sum(problem.sizes), self.block)
 
     def terms(self, memory: Memory) -> Array:
         return memory.terms
 
+    def units_at(self, memory: Memory) -> Point:
+        return memory.units
+
+    def course(self, memory: Memory) -> Course:
+        progress = memory.progress
+        return Course(memory.units, memory.energy, progress.records[0], progress.progressed)
+
+    def shorten(self, player: int, start: PyTree, end: PyTree, memory: Memory) -> PyTree:
+        space = (self.X, self.Y)[player]
+        if isinstance(space, Free) or space.has_term:
+            return end
+        edge = (memory.progress.edges.astype(jnp.int32) >> player) & 1 > 0
+
+        def leaf(start: Array, end: Array, unit: Array, lower: Array, upper: Array) -> Array:
+            """A coordinate that rounding would put on its bound stays where it is."""
+            short = end + SHORT * (start - end)
+            lost = jnp.abs(short - end) <= jnp.finfo(end.dtype).eps ** 1.5 * unit
+            short = jnp.where(lost & ((end == lower) | (end == upper)), start, short)
+            return jnp.where(edge, short, end)
+
+        return tree.map(leaf, start, end, memory.units[player], *bounds(space, end))
+
     def tidy(self, mean: Point, memory: Memory) -> Point:
         """Try zero for a block that has vanished. No relative test passes at its rounding noise."""
-        pairs = zip(memory.watch.vanished, mean, strict=True)
+        pairs = zip(memory.progress.vanished, mean, strict=True)
         return Point(*(tree.where(gone, tree.full_like(v, 0), v) for gone, v in pairs))
+
+    def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
+        """The first motion is one unit."""
+        new = scaling.balance(old, new, point, memory.units)
+        return point, tree.where(~memory.stamp == 0, memory.units, new)

@@ -72,10 +72,18 @@ def _step(K: Linear, T: Linear, state: _Round) -> _Round:
 
 
 def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array) -> PyTree:
+    """The x of `minimal_residual`, or NaN if `max_steps` products do not get there."""
+    x, solved, _ = minimal_residual(K, T, b, tol, max_steps)
+    return tree.map(lambda v: jnp.where(solved, v, jnp.nan), x)
+
+
+def minimal_residual(
+    K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array
+) -> tuple[PyTree, Array, Array]:
     """The shortest x that minimises ‖b − Kx‖, in the norms of the preconditioner T ≻ 0.
 
     The recurrence starts again from the true residual until that is within `tol` of b, or lies
-    in the null space of K. If `max_steps` products do not get there, x is NaN.
+    in the null space of K. Return x, whether it got there, and the products that it took.
     """
     eps = jnp.finfo(tree.dtype(b)).eps
     unit = tree.largest(b)
@@ -110,5 +118,5 @@ def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array)
         return x, r, size, state.norm, steps, solved
 
     start = zeros, b, zero, zero, jnp.int32(0), unit == 0
-    x, *_, solved = jax.lax.while_loop(lambda c: ~c[-1] & (c[-2] < max_steps), refine, start)
-    return tree.scale(jnp.where(solved, unit, jnp.nan), x)
+    x, *_, steps, solved = jax.lax.while_loop(lambda c: ~c[-1] & (c[-2] < max_steps), refine, start)
+    return tree.scale(unit, x), solved, steps

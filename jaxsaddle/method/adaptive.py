@@ -9,13 +9,17 @@ from jaxtyping import Array, PyTree
 from .._util import tree
 from ..core.metric import Metric, confine
 from ..core.problem import AbstractProblem, Point, Reading
-from ..core.solver import AbstractSolver, Move, Report, SolverState
+from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
 from ..core.status import Status
 from . import restart, scaling
 from .cut import alternating_cut
+from .refiner import NewtonRefiner
 from .restart import Average, Epoch
 from .structure import structure_of
 from .update import Iterate
+
+# A move of this many units is a leap that first-order steps would not have made.
+FAR_AWAY = 1e4
 
 
 class Adaptive(AbstractSolver):
@@ -26,7 +30,8 @@ class Adaptive(AbstractSolver):
         η = Π(y + α·ty·∇y L(x, y))     ξ = Π(x − α·tx·∇x L(x, η))     (x, y) ← Π((x, y) + τd)
 
     It restarts from the better of the newest (ξ, η) and their mean, and at each restart learns
-    the per-coordinate steps tx and ty from how far each coordinate moved.
+    the per-coordinate steps tx and ty from how far each coordinate moved. A slow solve of a
+    function also tries proximal steps by Newton's method.
     """
 
     def block(self, problem: AbstractProblem) -> int:
@@ -34,6 +39,10 @@ class Adaptive(AbstractSolver):
 
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         return structure_of(problem).fuse(steps)
+
+    def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
+        structure = structure_of(problem)
+        return None if structure.newton is None else _Refiner(structure)
 
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
         structure = structure_of(problem)
@@ -48,7 +57,7 @@ class Adaptive(AbstractSolver):
         structure, (old, metric, memory, epoch) = structure_of(problem), state
         alpha = 1.0 if old.alpha is None else old.alpha
         found = alternating_cut(structure, old.point, old.image, metric, alpha, memory)
-        new, tau = structure.update.move(structure, old, found, metric)
+        new, tau = structure.update.move(structure, old, found, metric, memory)
         new = new._replace(average=new.average.add(new.newest, tau, epoch.anchor))
         return new, Move(old.point, found.cut.gap, tau, found.evaluations)
 
@@ -72,8 +81,26 @@ class Adaptive(AbstractSolver):
         iterate = state.iterate._replace(image=structure.image(state.iterate.point.x))
         costs = structure.costs
         evaluations = 2 * costs.assess + due.astype(jnp.int32) * (costs.examine + costs.metric)
+        evaluations += jnp.where(steps == 0, jnp.int32(costs.first), 0)
         report = Report(point, error, status, state.epoch.number - 1, evaluations)
         return state._replace(iterate=iterate), report
+
+
+class _Refiner(NewtonRefiner):
+    def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
+        """End the epoch with Newton's point as its newest. The review keeps it only if better.
+
+        One that is about as good and far away is kept too: the answer, if any, lies out there.
+        """
+        iterate, epoch = state.iterate, state.epoch
+        found, reading, evaluations = self.search(iterate.newest, state, steps, tol)
+        way = tree.sub(found, epoch.anchor)
+        far = tree.largest(tree.div(way, self.course(state.memory).units)) > FAR_AWAY
+        far &= reading.merit <= 2 * jnp.minimum(epoch.first, epoch.last)
+        average = tree.where(far, Average(way, jnp.ones_like(tol)), iterate.average)
+        iterate = iterate._replace(newest=found, average=average)
+        epoch = epoch._replace(began=jnp.zeros_like(steps))
+        return state._replace(iterate=iterate, epoch=epoch), evaluations
 
 
 def _candidate(problem: AbstractProblem, state: SolverState) -> tuple[Point, Reading]:
@@ -99,7 +126,7 @@ def _restart(
     structure, old, iterate = structure_of(problem), state.epoch, state.iterate
     reading, status, memory = problem.examine(point, reading, old.anchor, state.memory, steps, tol)
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
-    motion = scaling.learn_motion(structure.units, old.motion, old.anchor, point, swing)
+    motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory)
     metric: Metric = tree.where(
         old.number < scaling.FREEZE_AFTER, problem.metric(point, motion, memory), state.metric

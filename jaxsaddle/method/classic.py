@@ -13,12 +13,13 @@ from .._util import tree
 from .._util.checks import require
 from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Verdict
-from ..core.solver import AbstractSolver, Move, Report, SolverState
+from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
 from ..core.status import Status
 from . import scaling
-from .perturbations import AbstractPerturbation, GradientStep, Players
+from .perturbations import AbstractPerturbation, GradientStep, Players, Proximal
 from .perturbations.gradient import positive
 from .published_cut import published_cut, published_update
+from .refiner import NewtonRefiner
 from .structure import structure_of
 
 # Magnitude scaling: S ← ½S + ½ max(|x|, 0.1·mean|x|), every 50 steps.
@@ -110,6 +111,11 @@ class Classic(AbstractSolver):
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         return structure_of(problem).fuse(steps)
 
+    def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
+        structure, chosen = structure_of(problem), self.perturbation
+        wanted = isinstance(chosen, Proximal) and chosen.newton and structure.newton is not None
+        return _Refiner(structure) if wanted else None
+
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
         gap = jnp.full((), jnp.inf, tree.dtype(start))
         iterate = Iterate(start, self.perturbation.init(start), gap, gap)
@@ -158,6 +164,7 @@ class Classic(AbstractSolver):
         )
         anchor, examined = tree.where(due, (point, steps), (anchor, examined))
         evaluations = costs.assess + due.astype(jnp.int32) * costs.examine
+        evaluations += jnp.where(steps == 0, jnp.int32(costs.first), 0)
 
         if magnitude is not None:
             magnitude = _blend(magnitude, point, structure.first_motion(point), steps)
@@ -184,6 +191,19 @@ class Classic(AbstractSolver):
         passed = iterate.gap <= tol * jnp.abs(problem.value(iterate.point))
         passed &= status == Status.running.value
         return jnp.where(passed, jnp.int32(Status.converged), status)
+
+
+class _Refiner(NewtonRefiner):
+    def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
+        """Theorem 1 does not cover a leap, so only one to a point that passes is made."""
+        iterate, problem = state.iterate, self.newton.problem
+        found, reading, evaluations = self.search(iterate.point, state, steps, tol)
+        verdict = problem.examine(found, reading, found, state.memory, steps, tol)
+        point = tree.where(verdict.status == Status.converged.value, found, iterate.point)
+        # The next review then looks closely, whatever its first reading.
+        epoch = state.epoch._replace(examined=jnp.zeros_like(steps))
+        evaluations += structure_of(problem).costs.examine
+        return state._replace(iterate=iterate._replace(point=point), epoch=epoch), evaluations
 
 
 def _euclidean(like: Point) -> Metric:

@@ -41,6 +41,10 @@ class AbstractOracle(abc.ABC):
         """The linear images of x that gradients are made of, such as Ax; `None` if none."""
         return None
 
+    def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
+        """Where a move of x (0) or y (1) stops: before `end`, if L may be undefined there."""
+        return end
+
     @abc.abstractmethod
     def grad_x(self, x: PyTree, y: PyTree, image: PyTree) -> tuple[Array | None, PyTree]:
         """L(x, y), or `None` if `respond` has no use for it, and ∇x L(x, y)."""
@@ -102,9 +106,10 @@ def alternating_cut(
     # 1. Perturb: η = Π(y + α·ty·∇y L(x, y)), then ξ = Π(x − α·tx·∇x L(x, η)).
     gy = oracle.grad_y(x, y, image)
     eta, dy = proximal_step(oracle.Y, y, gy, metric.ty, alpha)
+    eta = oracle.shorten(1, y, eta, memory)
     upper, gx = oracle.grad_x(x, eta, image)
     xi, dx = proximal_step(oracle.X, x, tree.scale(-1, gx), metric.tx, alpha)
-    perturbed = Point(xi, eta)
+    perturbed = Point(oracle.shorten(0, x, xi, memory), eta)
     moved = tree.sub(perturbed, point)
 
     # 2. Direction: dx = (ξ − x)/(α·tx), dy = (η − y)/(α·ty) + ∇y L(ξ, y) − ∇y L(x, y).

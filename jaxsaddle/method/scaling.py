@@ -11,6 +11,9 @@ MIX = 0.8
 # of the motion that its size would lead one to expect.
 FLOOR, SHARE = 0.01, 0.1
 SWING = 2.0
+# A motion of fewer roundings than this is mostly noise. No player moves less, in its units, than
+# the other times the rounding unit to this power.
+ROUNDING, RATIO_POWER = 1000, 0.3
 # The metric is fixed from this restart on, so that Theorem 1 covers all later steps in one norm.
 FREEZE_AFTER = 1000
 
@@ -44,3 +47,23 @@ def learn_motion(
 
     scaled = (tree.div(v, units) for v in (motion, seen, tree.absolute(point)))
     return tree.mul(units, Point(*map(block, *scaled)))
+
+
+def balance(old: Point, new: Point, point: Point, units: Point) -> Point:
+    """Keep a newly learned motion from starving one player of steps."""
+    dtype = tree.dtype(point)
+    eps = float(jnp.finfo(dtype).eps)
+
+    def means(old: PyTree, new: PyTree, at: PyTree, unit: PyTree) -> Array:
+        weight = tree.map(lambda u: 1 / (u * tree.size(at)), unit)
+        parts = old, new, tree.absolute(tree.sub(new, old)), tree.absolute(at)
+        return jnp.stack(tree.dots(*((v, weight) for v in parts), dtype=dtype))
+
+    was, now, change, size = jnp.stack(list(map(means, old, new, point, units)), 1)
+    # A player that stood still has learnt nothing. If it did not follow the other down, the
+    # other's steps would shrink, and with them its motion, without end.
+    fall = jnp.where(now < was, now / was, 1)
+    usual = now * jnp.where(change <= 4 * eps * was, fall[::-1], 1)
+    usual = jnp.maximum(usual, jnp.maximum(ROUNDING * eps * size, eps**2))
+    usual = jnp.maximum(usual, usual.max() * eps**RATIO_POWER)
+    return Point(*map(tree.scale, usual / now, new))

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._util import tree
 from ..core.problem import AbstractProblem, Point
 from .cut import AbstractOracle, Response, Trial
+from .newton.stage import Course, Newton
 from .update import AbstractUpdate, ProjectedUpdate
 
 # A difference of values of L is used while the gap is this many times their rounding.
@@ -22,6 +23,7 @@ class Costs(NamedTuple):
     assess: int
     examine: int
     metric: int
+    first: int = 0  # what the first `examine` adds
 
 
 class Structure(AbstractOracle):
@@ -33,7 +35,8 @@ class Structure(AbstractOracle):
         update: how the default solver moves onto a cut.
         block: the steps between two reviews.
         longest_epoch: the most steps of an epoch, if the metric must be learned that often.
-        units: the scales that equilibrate the problem, if it has any.
+        units: the scales that equilibrate the problem from the start, if it has any.
+        newton: the second stage, if the problem can give it a `course`.
     """
 
     update: AbstractUpdate = ProjectedUpdate()
@@ -41,6 +44,7 @@ class Structure(AbstractOracle):
     longest_epoch: int | None = None
     costs: Costs = Costs(1, 1, 1)
     units: Point | None = None
+    newton: Newton | None = None
 
     def __init__(self, problem: AbstractProblem):
         self.problem, self.X, self.Y = problem, problem.X, problem.Y
@@ -65,7 +69,9 @@ class Structure(AbstractOracle):
 
         def from_gradients() -> Array:
             fx, fy = self.problem.gradient(trial.perturbed)
-            return 0.5 * tree.dot(Point(tree.sub(fx, gx), tree.sub(hy, fy)), moved)
+            bend = 0.5 * tree.dot(Point(tree.sub(fx, gx), tree.sub(hy, fy)), moved)
+            # So great a negative B means a gradient from beyond the edge of the domain of L.
+            return jnp.where(bend < -100 * trial.scale, jnp.nan, bend)
 
         rounding = jnp.finfo(lower.dtype).eps * (jnp.abs(lower) + self.terms(memory))
         # Cancellation inside L shows only as a B that is negative or far too large.
@@ -87,6 +93,14 @@ class Structure(AbstractOracle):
     def first_motion(self, start: Point) -> Point:
         """A guess of the usual motion (S, T), before any has been seen."""
         return tree.full_like(start, 1)
+
+    def units_at(self, memory: PyTree) -> Point | None:
+        """The scales in which the coordinates of a block move alike; `None` if they already do."""
+        return self.units
+
+    def course(self, memory: PyTree) -> Course:
+        """What `newton` needs to know of the solve so far."""
+        raise NotImplementedError
 
     def tidy(self, mean: Point, memory: PyTree) -> Point:
         """The candidate to try in place of an epoch's mean."""

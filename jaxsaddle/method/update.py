@@ -41,7 +41,12 @@ class AbstractUpdate(abc.ABC):
 
     @abc.abstractmethod
     def move(
-        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+        self,
+        oracle: AbstractOracle,
+        iterate: Iterate,
+        found: Perturbed,
+        metric: Metric,
+        memory: PyTree,
     ) -> tuple[Iterate, Float[Array, ""]]:
         """Return the iterate with its new `point` and `newest`, and τ."""
 
@@ -58,7 +63,12 @@ class ProjectedUpdate(AbstractUpdate):
         return iterate._replace(alpha=alpha, safe=iterate.point)
 
     def move(
-        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+        self,
+        oracle: AbstractOracle,
+        iterate: Iterate,
+        found: Perturbed,
+        metric: Metric,
+        memory: PyTree,
     ) -> tuple[Iterate, Float[Array, ""]]:
         assert iterate.alpha is not None
         point, cut = iterate.point, found.cut
@@ -67,7 +77,9 @@ class ProjectedUpdate(AbstractUpdate):
         finite = jnp.isfinite(cut.gap) & jnp.isfinite(cut.norm) & jnp.isfinite(tau)
         tau, safe = jnp.where(finite, tau, 0), tree.where(finite, point, iterate.safe)
         halfway = tree.add_scaled(point, 0.5, tree.sub(safe, point))
-        moved = tree.where(tau > 0, update(oracle, point, tau, cut, metric), halfway)
+        ends = enumerate(zip(point, update(oracle, point, tau, cut, metric), strict=True))
+        moved = Point(*(oracle.shorten(player, *move, memory) for player, move in ends))
+        moved = tree.where(tau > 0, moved, halfway)
         newest = tree.where(tau > 0, found.point, iterate.newest)
         alpha = adapt_alpha(iterate.alpha, cut)
         return iterate._replace(point=moved, newest=newest, alpha=alpha, safe=safe), tau
@@ -94,7 +106,12 @@ class RecurrentUpdate(AbstractUpdate):
         self.offer = offer
 
     def move(
-        self, oracle: AbstractOracle, iterate: Iterate, found: Perturbed, metric: Metric
+        self,
+        oracle: AbstractOracle,
+        iterate: Iterate,
+        found: Perturbed,
+        metric: Metric,
+        memory: PyTree,
     ) -> tuple[Iterate, Float[Array, ""]]:
         heading, tau = found.cut.heading, found.cut.step_size(GAMMA)
         return iterate._replace(

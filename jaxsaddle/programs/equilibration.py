@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.sums import sums
 from ..core.problem import Point
-from ..linalg.sums import sums
 from .form import Form
 from .shapes import Scalar
 from .tuning import Scaling

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.sums import sums
 from ..core.metric import Metric, proximal_step
 from ..core.problem import Point
-from ..linalg.sums import sums
 from .equilibration import Scales
 from .form import Form
 from .shapes import Primal, Scalar

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._util.sums import sums
 from ..core.problem import Point
-from ..linalg.sums import sums
 from .form import Form
 from .shapes import Count, Flag, Scalar
 from .sides import finite_part

@@ -8,8 +8,8 @@ from jaxtyping import Array, PyTree
 
 from .._backend.kernel import as_kernel
 from .._util import tree
+from .._util.sums import sums
 from ..core.problem import AbstractProblem, Point
-from ..linalg.sums import sums
 from ..method.cut import Response, Trial
 from ..method.structure import Costs, Structure
 from ..method.update import AbstractUpdate, RecurrentUpdate

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
 from .._util import tree
@@ -15,6 +15,7 @@ from .base import (
     AbstractSet,
     AbstractVectorSet,
     cast,
+    column_sizes,
     divide,
     limit_spread,
     matmul,
@@ -85,7 +86,7 @@ class Affine(AbstractVectorSet):
 
     A: Array
     b: Array
-    mixing: Any  # a constant whose product with A has orthonormal or zero rows; `None` if A is big
+    mixing: Any  # a constant that makes the rows of A independent or zero; `None` if A is big
 
     def __init__(self, A: Any, b: Any):
         self.A, self.b = linear_system(A, b, "Affine", "A", "b", real=False)
@@ -98,10 +99,14 @@ class Affine(AbstractVectorSet):
     def _onto(self, v: Array, step: Array, b: Array) -> Array:
         mixing = jax.lax.stop_gradient(self.mixing)
         rows, target = matmul(mixing, self.A), matmul(mixing, b)
-        pushes = rows * (step / jax.lax.stop_gradient(step.max()))
-        factor = cho_factor(matmul(pushes, rows.T) + jnp.diag(~mixing.any(1)).astype(v.dtype))
-        refine = lambda _, u: u - matmul(cho_solve(factor, matmul(rows, u) - target), pushes)
-        return jax.lax.fori_loop(0, 3, refine, v)
+        root = jnp.sqrt(step / jax.lax.stop_gradient(step.max()))
+        # Householder's QR keeps its accuracy under any weights if the heaviest come first.
+        order = jnp.argsort(-jax.lax.stop_gradient(root * jnp.abs(rows).sum(0)))
+        idle = jnp.diag(~mixing.any(1)).astype(v.dtype)
+        Q, R = jnp.linalg.qr(jnp.concatenate([(rows * root).T[order], idle]))
+        pushes = root[:, None] * Q[jnp.argsort(order)]
+        solve = lambda r: matmul(pushes, solve_triangular(R, r, trans="T"))
+        return jax.lax.fori_loop(0, 3, lambda _, u: u - solve(matmul(rows, u) - target), v)
 
     def _project(self, v: Array, step: Array) -> Array:
         ready = cast(self.bind(v), v.dtype)
@@ -112,7 +117,7 @@ class Affine(AbstractVectorSet):
         return cast(self.bind(v), v.dtype)._onto(d, step, jnp.zeros_like(self.b))
 
     def admit(self, step: PyTree) -> PyTree:
-        return limit_spread(step)
+        return limit_spread(step, dense(self.A))
 
     def check(self, v: PyTree, name: str) -> None:
         check_size(self, v, name, self.A.shape[1], "columns in A")
@@ -140,6 +145,8 @@ class Affine(AbstractVectorSet):
 def _mixing(A: Any, b: Any) -> Array:
     xp: Any = np if known(A) else jnp
     rows = np.asarray(A) if known(A) else jax.lax.stop_gradient(A)
+    columns = column_sizes(rows)
+    rows = rows / xp.where(columns == 0, 1, columns)
     lengths = xp.linalg.norm(rows, axis=1)
     lengths = xp.where(lengths == 0, 1, lengths)
     left, sigma, _ = xp.linalg.svd(rows / lengths[:, None], full_matrices=False)
@@ -152,7 +159,12 @@ def _mixing(A: Any, b: Any) -> Array:
 def _consistent(A: Any, b: Any, mixing: Any) -> Any:
     """Whether the least-squares solution of A u = b solves it, to rounding."""
     times: Any = np.matmul if isinstance(A, np.ndarray) else matmul
-    solve = lambda r: times(times(times(mixing, r), mixing), A)
+    columns = column_sizes(A)
+    A = A / (columns + (columns == 0))
+    rows = times(mixing, A)
+    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    gram = times(rows, rows.T) + xp.diag(~mixing.any(1))
+    solve = lambda r: times(xp.linalg.solve(gram, times(mixing, r)), rows)
     u = solve(b)
     u = u + solve(b - times(A, u))
     eps = max(jnp.finfo(A.dtype).eps, jnp.finfo(b.dtype).eps) ** 0.6

@@ -116,7 +116,7 @@ class Polyhedron(AbstractVectorSet):
         return nan_unless(~moving, u)
 
     def admit(self, step: PyTree) -> PyTree:
-        return limit_spread(step)
+        return limit_spread(step, jnp.concatenate([dense(self.A), dense(self.A_eq)]))
 
     def check(self, v: PyTree, name: str) -> None:
         check_size(self, v, name, self.A.shape[1], "columns")
@@ -163,7 +163,8 @@ def _project_cone(d: Array, step: Array, C: Array, no_fall: Array, no_rise: Arra
 
 @jax.jit
 def _is_empty(polyhedron: Polyhedron) -> Array:
-    return jnp.isnan(polyhedron.project(jnp.zeros(polyhedron.A.shape[1]))).any()
+    zero = jnp.zeros(polyhedron.A.shape[1])
+    return jnp.isnan(polyhedron.project(zero, polyhedron.admit(zero + 1))).any()
 
 
 @jax.jit

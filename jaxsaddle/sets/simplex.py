@@ -11,6 +11,9 @@ from .base import AbstractArraySet, negligible, recentre, retreat
 from .box import clip
 from .parameters import check_axes, check_fits, nonnegative
 
+# Up to this length all pairs of entries are compared, which compiles in a third of a loop's time.
+PAIRWISE_UP_TO = 16
+
 
 def centre_scores(v: Array, step: Array, total: Array) -> tuple[Array, Array]:
     """Scores with the same projection whose largest is of the order of `total`, and a floor.
@@ -26,6 +29,23 @@ def centre_scores(v: Array, step: Array, total: Array) -> tuple[Array, Array]:
     return recentre(v, level, step), low - level
 
 
+def _project_pairwise(v: Array, step: Array, total: Array) -> Array:
+    """With r = v/step, entry i is positive if Σ step·max(r − rᵢ, 0) is less than `total`."""
+    most = jnp.finfo(v.dtype).max
+
+    def above(v: Array, step: Array) -> Array:
+        r = jnp.clip(v / step, -most, most)
+        return r[..., None, :] - r[..., None]
+
+    v0, step0 = jax.lax.stop_gradient((v, step))
+    excess = jnp.sum(step0[..., None, :] * jnp.maximum(above(v0, step0), 0), -1)
+    support = ~((excess >= total) & (excess > 0))
+    weight, v = jnp.where(support, step, 0), jnp.where(support, jnp.clip(v, -most, most), 0)
+    pairs = jnp.where(support[..., None, :] & support[..., None], above(v, step), 0)
+    u = weight / weight.sum(-1, keepdims=True) * (total - jnp.sum(weight[..., None, :] * pairs, -1))
+    return jnp.where(u < 0, 0, u)
+
+
 def project_simplex(v: Array, step: Array, total: Array | float, free: Any = False) -> Array:
     """Project the last axis on {u : Σ u = total, u ≥ 0 except where `free`}.
 
@@ -38,6 +58,8 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
         return excess / jnp.sum(step, -1, where=support, keepdims=True)
 
     total = jnp.asarray(total, v.dtype)[..., None]
+    if free is False and v.shape[-1] <= PAIRWISE_UP_TO:
+        return _project_pairwise(v, jnp.broadcast_to(step, v.shape), total)
     if free is False:
         v, floor = centre_scores(v, step, total)
         support = ~(v / step < floor) | (v >= 0)

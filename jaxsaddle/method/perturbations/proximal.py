@@ -71,6 +71,8 @@ class Proximal(AbstractPerturbation):
             ½ Σ w (u − x)²; or "entropy", for the Kullback–Leibler divergence on a `Simplex`.
         inner_steps: the most gradients of one inner solve. Each starts where the last ended.
         inner_tol: the relative residual at which an inner solve ends.
+        newton: let a slow solve also find both players' proximal points together, by Newton's
+            method. Its point is taken only if it ends the solve.
     """
 
     rho: Array | None
@@ -78,6 +80,7 @@ class Proximal(AbstractPerturbation):
     regularizers: Point
     inner_steps: int = eqx.field(static=True)
     inner_tol: float = eqx.field(static=True)
+    newton: bool = eqx.field(static=True, default=True)
 
     def __init__(
         self,
@@ -89,7 +92,9 @@ class Proximal(AbstractPerturbation):
         regularizer_y: Any = None,
         inner_steps: int = 50,
         inner_tol: float = 1e-6,
+        newton: bool = True,
     ):
+        self.newton = bool(newton)
         self.rho = None if rho is None else positive(rho, "`rho`")
         self.maps = Point(prox_x, prox_y)
         for name, given in zip("xy", self.maps, strict=True):

@@ -12,11 +12,12 @@ LONGEST = 2**16
 
 @jax.custom_jvp
 def sums(*vectors: Array) -> tuple[Array, ...]:
-    """The sum of each of some vectors of one length and dtype. XLA compiles them to one loop."""
+    """The sum of each of some arrays of one shape and dtype. XLA compiles them to one loop."""
     if vectors[0].size > LONGEST and vectors[0].dtype != jnp.float64:
         return tuple(map(jnp.sum, vectors))
     zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
-    return tuple(jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,)))
+    add, axes = lambda a, b: tuple(map(operator.add, a, b)), tuple(range(vectors[0].ndim))
+    return tuple(jax.lax.reduce(vectors, zeros, add, axes))
 
 
 @sums.defjvp

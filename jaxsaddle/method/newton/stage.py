@@ -1,0 +1,139 @@
+"""When to turn to Newton steps, where they start, and which of their points is kept."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._util import tree
+from ...core.problem import AbstractProblem, Point, Reading
+from . import step, system
+from .scaled import Scaled, Vector
+
+# The first try comes after this many steps, plus this many for each variable of a dense system, or
+# this many for a large problem. Another follows whenever the steps have doubled.
+FIRST_TRY, PER_VARIABLE, FIRST_LARGE_TRY = 320, 2, 2000
+# A try ends after this many Newton steps, or this many that do not halve their error.
+MOST_STEPS, PATIENCE = 150, 15
+FIRST_RHO = 1e-3
+# How far inside the bounds successive tries start, in the units of the coordinates.
+DEPTHS = 1.0, 30.0, 0.01, 1000.0
+# A try aims at this part of the tolerance.
+MARGIN = 0.01
+
+
+class Course(NamedTuple):
+    """What a problem knows of its solve."""
+
+    units: Point  # of the coordinates
+    energy: Float[Array, ""]  # a unit of L: a coordinate's unit times the terms of its gradient
+    error: Float[Array, ""]  # the least so far
+    progressed: Int[Array, ""]  # the step at which that last halved
+
+
+class _Search(NamedTuple):
+    iterate: step.Iterate
+    best: Point
+    reading: Reading  # of `best`
+    least: Float[Array, ""]  # the least merit so far
+    record: Float[Array, ""]  # the iterate's error when it last halved
+    idle: Int[Array, ""]  # the steps since
+    number: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+class Newton:
+    """Proximal steps z ← argmin-max L + ρ/2 ‖· − z‖², each by one Newton step, as ρ falls.
+
+    Args:
+        size: the entries of x and y.
+        block: the steps between two reviews.
+    """
+
+    def __init__(self, problem: AbstractProblem, size: int, block: int):
+        self.problem, self.dense = problem, size <= system.DENSE_UP_TO
+        first = FIRST_TRY + PER_VARIABLE * size if self.dense else FIRST_LARGE_TRY
+        self.first = block * math.ceil(first / block)
+
+    def is_due(self, course: Course, steps: Array, tol: Array) -> Bool[Array, ""]:
+        """At each doubling of the steps, unless the solve is well on its way."""
+        doublings = steps // self.first
+        scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0) & (tol > 0)
+        far = course.error > tol ** (0.75 if self.dense else 0.5)
+        return scheduled & (far | (8 * (steps - course.progressed) > steps) | (doublings >= 8))
+
+    def search(
+        self, point: Point, memory: PyTree, course: Course, steps: Array, tol: Array
+    ) -> tuple[Point, Reading, Int[Array, ""]]:
+        """The best point that Newton steps from `point` find, its reading, and the calls spent."""
+        scaled = Scaled(self.problem, course.units, course.energy)
+        tries = 31 - jax.lax.clz(jnp.maximum(steps // self.first, 1))
+        depth = jnp.asarray(DEPTHS, tol.dtype)[tries % len(DEPTHS)]
+        start, opening = self._open(scaled, scaled.scale(point), depth)
+        # By products, a try may cost as many calls as two thirds of the steps before it.
+        budget = jnp.int32(2**30) if self.dense else 2 * steps
+
+        def improve(search: _Search) -> _Search:
+            new, used = step.step(scaled, search.iterate, opening, search.number, steps // 16)
+            found, reading = self._candidate(scaled, start.p, new, memory)
+            # Later points are nearer the answer, so one that reads about as well is taken.
+            better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
+            least = jnp.fmin(search.least, reading.merit)
+            best, reading = tree.where(better, (found, reading), (search.best, search.reading))
+            halved = new.error < search.record / 4
+            record, idle = tree.where(halved, (new.error, 0), (search.record, search.idle + 1))
+            used += search.evaluations + 2
+            return _Search(new, best, reading, least, record, idle, search.number + 1, used)
+
+        def unfinished(search: _Search) -> Array:
+            error = search.reading.error
+            going = (search.idle < jnp.where(error <= tol, 2, PATIENCE)) & (error > MARGIN * tol)
+            return going & (search.number < MOST_STEPS) & (search.evaluations < budget)
+
+        worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
+        first = _Search(start, point, Reading(worst, worst), worst, worst, zero, zero, zero + 1)
+        end = jax.lax.while_loop(unfinished, improve, first)
+        return end.best, end.reading, end.evaluations
+
+    def _open(self, scaled: Scaled, p: Vector, depth: Array) -> tuple[step.Iterate, step.Direction]:
+        """The iterate at p, and a first move: `depth` inside the bounds, or along a normal."""
+        (lower, upper), field = scaled.bounds, scaled.field(p)
+        bounded = jnp.isfinite(scaled.bounds) & (lower < upper)
+        margin = jnp.minimum(depth, (upper - lower) / 3)
+        inside = jnp.clip(p, lower + margin, upper - margin)
+        room = step.room(scaled, inside)
+        s = jnp.maximum(step.signed(field), 0) + depth * jnp.minimum(depth / room, 1)
+
+        # Steps in proportion to the room keep a projection on a simplex off its faces.
+        free = ~bounded.any(0)
+        t = scaled.admit(jnp.where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
+        pushed = p - t * field
+        move = jnp.where(free, pushed - scaled.project(pushed, t), inside - p)
+        zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
+        matrix = jnp.zeros((p.size, p.size), p.dtype) if self.dense else None
+        start = step.Iterate(p, zero, step.signed(zero), field, t, FIRST_RHO * one, matrix, one)
+        return start, step.Direction(move, jnp.where(bounded, s, 0), one, one)
+
+    def _candidate(
+        self, scaled: Scaled, start: Vector, iterate: step.Iterate, memory: PyTree
+    ) -> tuple[Point, Reading]:
+        """The iterate put on the bounds that it is heading for, unless L is clearly worse there.
+
+        A player that has all but vanished is put at zero.
+        """
+        room, p = step.room(scaled, iterate.p), iterate.p
+        jump = 2 * jnp.where(iterate.s > room, room, 0)
+        way = jump[1] - jump[0]
+        for own in scaled.sign > 0, scaled.sign < 0:
+            size, first = (jnp.sum(own * jnp.abs(v)) for v in (p, start))
+            way = jnp.where(own & (size < jnp.finfo(p.dtype).eps ** 0.4 * first), -p, way)
+
+        def read(snapped: Array) -> tuple[Point, Reading]:
+            point = scaled.confine(p + snapped * way, iterate.t)
+            return point, self.problem.assess(point, memory)
+
+        points, readings = jax.lax.map(read, jnp.arange(2, dtype=room.dtype))
+        choice = (readings.merit[1] <= 2 * readings.merit[0]).astype(jnp.int32)
+        return tree.map(lambda pair: pair[choice], (points, readings))

@@ -1,0 +1,157 @@
+"""One Newton step towards the proximal point of z, that is on
+
+    G = F(p) + ρ(p − z) + n − s_lower + s_upper = 0,      p = Π(p + t·n),
+
+where n is a normal vector of the sets at p. This is Robinson's normal map, so F is evaluated in
+the sets alone. Newton's method finds one active bound after another only slowly, and L may be
+undefined on them. So bounds on single coordinates have multipliers s of their own, and the
+products s·(distance to the bound) follow Mehrotra's predictor and corrector down to zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._util import tree
+from ...linalg.jacobian import linearize
+from ...linalg.probes import noise
+from . import system
+from .scaled import Scaled, Vector
+
+# A step goes this part of the way to a bound at most, and is halved at most this often.
+TO_BOUNDARY, HALVINGS = 0.995, 12
+# The least and the most part of the products that a step aims to keep.
+LEAST_CENTRING, MOST_CENTRING = 1e-4, 0.7
+# ρ falls by this factor in a full step, to no less than the rounding unit to this power.
+RHO_FALL, LEAST_RHO_POWER = 10.0, 0.85
+
+Sides = Float[Array, "2 n"]
+
+
+class Iterate(NamedTuple):
+    p: Vector
+    n: Vector
+    s: Sides  # zero where there is no bound, or the projection has taken it over
+    field: Vector  # F(p)
+    t: Vector
+    rho: Float[Array, ""]
+    matrix: Float[Array, "n n"] | None  # the Jacobian of F when it was last formed
+    error: Float[Array, ""]  # ‖G‖² and the sum of the products
+
+
+class Direction(NamedTuple):
+    v: Vector  # of p + t·n
+    s: Sides
+    longest: Float[Array, ""]  # the part of it that stays inside the bounds
+    centring: Float[Array, ""]
+
+
+def signed(v: Vector) -> Sides:
+    """A move of p as the changes of its distances to the lower and the upper bounds."""
+    return jnp.stack([v, -v])
+
+
+def room(scaled: Scaled, p: Vector) -> Sides:
+    return jnp.stack([p - scaled.bounds[0], scaled.bounds[1] - p])
+
+
+def _residual(field: Vector, n: Vector, s: Sides) -> Vector:
+    return field + n - s[0] + s[1]
+
+
+def _predict_and_correct(
+    solve: system.Solver, equations: system.System, G: Vector, w: Sides, s: Sides
+) -> tuple[Direction, Int[Array, ""]]:
+    """`w` holds the distances to the bounds."""
+    root, on, eps = equations.root, s > 0, jnp.finfo(s.dtype).eps
+    total, count = jnp.sum(w * s), jnp.maximum(on.sum(), 1).astype(s.dtype)
+    # The products wait for a residual that lags behind them.
+    least = jnp.maximum(jnp.minimum(total, 0.01 * jnp.sum((root * G) ** 2)) / count, eps**2.5)
+
+    def aim(carry: tuple) -> tuple:
+        old, second_order, centring, products, number = carry
+        target = jnp.where(number > 0, jnp.maximum(centring * total / count, least), 0)
+        pull = jnp.where(on, (target - second_order) / w - s, 0)
+        # Where no point lies strictly inside, the multipliers stay bounded only if the residual
+        # falls no faster than the products.
+        v, used = solve(root * (pull[0] - pull[1] - (1 - centring) * G))
+        dw = jnp.where(on, signed(root * equations.D(v)), 0)
+        ds = pull - s / w * dw
+        shrinks = jnp.maximum(-dw / w, -ds / jnp.where(on, s, 1))
+        longest = TO_BOUNDARY / jnp.maximum(shrinks.max(), TO_BOUNDARY)
+        kept = jnp.sum((w + longest * dw) * (s + longest * ds)) / jnp.where(total > 0, total, 1)
+        following = jnp.where(total > 0, jnp.clip(kept**3, LEAST_CENTRING, MOST_CENTRING), 0)
+        new = Direction(root * v, ds, longest, centring)
+        return new, longest * dw * ds, following, products + used, number + 1
+
+    zero, none = jnp.zeros_like(total), jnp.int32(0)
+    start = Direction(G, s, zero, zero), jnp.zeros_like(s), zero, none, none
+    direction, _, _, products, _ = jax.lax.while_loop(lambda c: c[-1] <= on.any(), aim, start)
+    return direction, products
+
+
+def step(
+    scaled: Scaled, old: Iterate, opening: Direction, number: Array, most: Int[Array, ""]
+) -> tuple[Iterate, Int[Array, ""]]:
+    """The next iterate, and the gradient calls spent. Step 0 follows `opening`, in `old.t`.
+
+    An iterative solve takes at most `most` products.
+    """
+    p, n, s, field, t, rho, matrix, _ = old
+    first, eps, size = number == 0, jnp.finfo(p.dtype).eps, 1 + jnp.abs(p)
+    w = jnp.where(s > 0, room(scaled, p), 1)
+    G, barrier = _residual(field, n, s), jnp.sum(s / w, 0)
+
+    # The metric follows the curvature of each coordinate, which near an edge has no limit.
+    H = linearize(scaled.field, p, size)[1]
+    probe = jnp.sqrt(t) * (jnp.sign(draw := noise(p, number)) + draw / 8)
+    response = H(probe)
+    curvature = tree.zero_nonfinite(jnp.abs(response) / jnp.sqrt(t))
+    t = jnp.where(first, t, scaled.admit(1 / (1 + barrier + curvature)))
+    root, v = jnp.sqrt(t), p + t * n
+    D = linearize(lambda v: scaled.project(v, t), v, size)[1]
+    equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
+    if matrix is None:
+        solve, formed = (
+            system.iterative(equations, scaled.sign, jnp.where(first, 0, most)),
+            jnp.int32(0),
+        )
+    else:
+        matrix, formed = system.renew(matrix, H, probe, response)
+        solve = system.factored(equations, matrix)
+    direction, products = _predict_and_correct(solve, equations, G, w, s)
+    direction = tree.where(first, opening, direction)
+
+    def attempt(carry: tuple) -> tuple:
+        halvings = carry[0] + 1
+        length = direction.longest * 0.5 ** halvings.astype(p.dtype)
+        ahead, new_s = v + length * direction.v, s + length * direction.s
+        new_p = scaled.project(ahead, t)
+        new_n, new_field = (ahead - new_p) / t, scaled.field(new_p)
+        new_G = _residual(new_field, new_n, new_s)
+        gap = jnp.sum(jnp.where(new_s > 0, new_s * room(scaled, new_p), 0))
+        left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
+        fall = 1 - 0.1 * length * (1 - direction.centring)
+        rounding = jnp.sum(t * (4 * eps * (size + jnp.abs(field))) ** 2)
+        finite = jnp.isfinite(left) & scaled.is_defined(new_p)
+        accepted = finite & (first | (left <= fall * jnp.sum(t * G**2) + gap + rounding))
+        new = Iterate(new_p, new_n, new_s, new_field, t, rho, None, jnp.sum(t * new_G**2) + gap)
+        return halvings, accepted, finite, new
+
+    start = jnp.int32(-1), jnp.array(False), jnp.array(False), old._replace(matrix=None)
+    halvings, _, finite, new = jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] < HALVINGS), attempt, start
+    )
+    # The shortest step is taken even if it gains nothing: it crosses the kink that was in the way.
+    new = tree.where(finite, new, start[-1])
+    change = jnp.where(
+        halvings > 0, 1.5 ** (halvings.astype(p.dtype) - 2), RHO_FALL**-direction.longest
+    )
+    rho = jnp.maximum(jnp.where(first, rho, rho * change), eps**LEAST_RHO_POWER)
+    # A bound that rounding has reached is left to the projection.
+    reached = jnp.where(room(scaled, new.p) > 0, 0, new.s)
+    n = jnp.where(first & (opening.s > 0).any(0), 0, new.n) - reached[0] + reached[1]
+    new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
+    return new, 2 * (1 + formed + products) + halvings + 1

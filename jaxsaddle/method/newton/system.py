@@ -1,0 +1,72 @@
+"""Newton's equations (M·D + I − D)·v = r, densely for a small problem and by products beyond.
+
+M is the Jacobian of F plus a positive diagonal, and D that of the projection, both in the metric:
+there D is symmetric, with eigenvalues from 0 to 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float, Int
+
+from ...linalg.jacobian import map_rows
+from ...linalg.krylov import minimal_residual
+from .scaled import Vector
+
+DENSE_UP_TO = 2048
+# The part of its right side that an iterative solve may leave.
+FORCING = 1e-4
+
+Linear = Callable[[Vector], Vector]
+Solver = Callable[[Vector], tuple[Vector, Int[Array, ""]]]  # gives v, and the products it took
+
+
+class System(NamedTuple):
+    """M = root·(H + diagonal)·root."""
+
+    H: Linear
+    diagonal: Vector
+    root: Vector
+    D: Linear
+
+
+def renew(
+    matrix: Float[Array, "n n"], H: Linear, probe: Vector, response: Vector
+) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+    """H as a matrix, and the products spent. The old one serves if it gives the same `response`."""
+    times = lambda a, b: jnp.matmul(a, b, precision="highest")
+    rounding = 100 * jnp.finfo(probe.dtype).eps * times(jnp.abs(matrix), jnp.abs(probe))
+    same = jnp.all(jnp.abs(times(matrix, probe) - response) <= rounding)
+    anew = lambda: map_rows(H, jnp.eye(probe.size, dtype=probe.dtype)).T
+    return jax.lax.cond(same, lambda: matrix, anew), jnp.where(same, 0, jnp.int32(probe.size))
+
+
+def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
+    """By an LU factorisation, with `matrix` for H."""
+    _, diagonal, root, D = system
+    identity = jnp.eye(root.size, dtype=root.dtype)
+    M = root[:, None] * (matrix + jnp.diag(diagonal)) * root
+    MD, P = jnp.split(map_rows(D, jnp.concatenate([M, identity])), 2)
+    factors = lu_factor(MD + (identity - P))
+    return lambda r: (lu_solve(factors, r), jnp.int32(0))
+
+
+def iterative(system: System, sign: Vector, most: Int[Array, ""]) -> Solver:
+    """By `most` minimal-residual steps at most. Times `sign`·D the equations are symmetric."""
+    H, diagonal, root, D = system
+
+    def J(v: Vector) -> Vector:
+        along = D(v)
+        return root * (H(root * along) + diagonal * root * along) + (v - along)
+
+    def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
+        K, tol = lambda v: sign * D(J(v)), jnp.asarray(FORCING, r.dtype)
+        v, _, products = minimal_residual(K, lambda v: v, sign * D(r), tol, most)
+        # What is left lies in the null space of D, where J is the identity.
+        left = r - J(v)
+        return v + left - D(left), products + 1
+
+    return solve

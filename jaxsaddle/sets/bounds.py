@@ -1,0 +1,60 @@
+"""The bounds on single coordinates that a set is made of, for Newton steps to stay inside."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .base import AbstractSet, spread
+from .box import Box, NonNegative
+from .derived import Each, Penalised
+from .knapsack import AbstractKnapsack
+from .product import Product
+from .simplex import Simplex
+
+
+@functools.singledispatch
+def bounds(space: AbstractSet, like: PyTree) -> tuple[PyTree, PyTree]:
+    """Lower and upper bounds shaped like `like`. Inside them the set must be flat."""
+    return spread(-jnp.inf, like), spread(jnp.inf, like)
+
+
+@bounds.register
+def _(space: NonNegative | Simplex, like: PyTree) -> tuple[PyTree, PyTree]:
+    return spread(0.0, like), spread(jnp.inf, like)
+
+
+@bounds.register
+def _(space: Box, like: PyTree) -> tuple[PyTree, PyTree]:
+    return spread(space.lower, like), spread(space.upper, like)
+
+
+@bounds.register
+def _(space: AbstractKnapsack, like: PyTree) -> tuple[PyTree, PyTree]:
+    lower, upper, _, _ = space._parameters()
+    return spread(lower, like), spread(upper, like)
+
+
+@bounds.register
+def _(space: Product, like: PyTree) -> tuple[PyTree, PyTree]:
+    lower, upper = zip(*map(bounds, space.parts, space.split(like)), strict=True)
+    return jax.tree.unflatten(space.structure, lower), jax.tree.unflatten(space.structure, upper)
+
+
+@bounds.register
+def _(space: Each, like: PyTree) -> tuple[PyTree, PyTree]:
+    return bounds(space.part, like)
+
+
+@bounds.register
+def _(space: Penalised, like: PyTree) -> tuple[PyTree, PyTree]:
+    def side(values: PyTree, none: float) -> PyTree:
+        leaves, structure = jax.tree.flatten(values)
+        pairs = zip(leaves, space.terms, strict=True)
+        return jax.tree.unflatten(
+            structure, [v if t is None else spread(none, v) for v, t in pairs]
+        )
+
+    lower, upper = bounds(space.base, like)
+    return side(lower, -jnp.inf), side(upper, jnp.inf)
