@@ -1,6 +1,6 @@
 """What the stored files hold, in words that every release understands.
 
-A folder is written once, by the release that it is named after, and never again:
+A folder is written once, by the release or in the format of its name, and never again:
 `python tests/stored/cases.py FOLDER [NAME ...]` adds the files that it lacks.
 """
 
@@ -164,39 +164,49 @@ RAMP = np.linspace(0, 2, 320)
 REWRITTEN = {"kinked": (kinked, [2, 2.5]), "large_sets": (large_sets, np.tile(RAMP - 1, 2))}
 
 
-def untrained():
+def constraints():
+    X = sets.Box(-9, 9) & sets.Constraints(ineq=lambda x: x.sum() - 1)
+    return js.init(lambda x, y: L(x, 0.0), jnp.zeros(2), (), X)
+
+
+# Each is stored after ten updates.
+OPTIMIZERS = {
+    "optimizer": lambda: js.optimizer(Y=Y),
+    "optimizer_module": lambda: optax.chain(
+        js.optimizer(Y=Y), optax.scale_by_schedule(lambda _: 1.0)
+    ),
+}
+FIRST_CASES = [*RUNS, *OPTIMIZERS]
+if hasattr(js, "save"):  # What 0.1.0 did not have.
+    REWRITTEN["constraints"] = constraints, [0, 1]
+    OPTIMIZERS["minimax"] = lambda: js.minimax(optax.sgd(0.1, momentum=0.5), Y=Y)
+
+
+def untrained(name="optimizer"):
     params = jnp.zeros(2), jnp.zeros(())
-    return params, js.optimizer(Y=Y).init(params)
-
-
-CHAIN = optax.chain(js.optimizer(Y=Y), optax.scale_by_schedule(lambda _: 1.0))
-
-
-def untrained_module():
-    params = Model(jnp.zeros(2, jnp.float32), jnp.array([0, 1]), 2), jnp.zeros((), jnp.float32)
-    return params, CHAIN.init(params)
+    if name == "optimizer_module":
+        params = Model(jnp.zeros(2, jnp.float32), jnp.array([0, 1]), 2), jnp.zeros((), jnp.float32)
+    return params, OPTIMIZERS[name]().init(params)
 
 
 @eqx.filter_jit
-def train(carry, count):
-    is_module = isinstance(carry[0][0], Model)
-    opt, (arrays, static) = (
-        CHAIN if is_module else js.optimizer(Y=Y),
-        eqx.partition(carry, eqx.is_array),
-    )
-    value_fn = lambda p: L(p[0]() if is_module else p[0], p[1])
+def train(name, carry, count):
+    arrays, static = eqx.partition(carry, eqx.is_array)
+    value_fn = lambda p: L(p[0]() if isinstance(p[0], Model) else p[0], p[1])
 
     def update(_, arrays):
         params, state = eqx.combine(arrays, static)
         grads = eqx.filter_grad(value_fn)(params)
-        updates, state = opt.update(grads, state, params, value_fn=value_fn)
+        updates, state = OPTIMIZERS[name]().update(grads, state, params, value_fn=value_fn)
         return eqx.filter((eqx.apply_updates(params, updates), state), eqx.is_array)
 
     return eqx.combine(jax.lax.fori_loop(0, count, update, arrays), static)
 
 
-# Each is stored after ten updates.
-OPTIMIZERS = {"optimizer": untrained, "optimizer_module": untrained_module}
+def begin(name):
+    return untrained(name) if name in OPTIMIZERS else (RUNS | REWRITTEN)[name][0]()
+
+
 MPS = "ROWS\n N cost\n G need\nCOLUMNS\n x cost 3 need 1\n y cost 2 need 1\nRHS\n r need 1\nENDATA"
 
 
@@ -238,13 +248,13 @@ def write(folder, wanted):
     listed = folder / "leaves.json"
     listing = json.loads(listed.read_text()) if listed.exists() else {}
     for name in wanted:
-        fresh = OPTIMIZERS[name]() if name in OPTIMIZERS else (RUNS | REWRITTEN)[name][0]()
+        fresh = begin(name)
         save, ending = (
             (js.save, "npz") if hasattr(js, "save") else (eqx.tree_serialise_leaves, "eqx")
         )
         steps = 21 if name in REWRITTEN else 1  # Two blocks, so that its best point has moved.
         if not (path := folder / f"{name}.{ending}").exists():
-            save(path, train(fresh, 10) if name in OPTIMIZERS else js.step(fresh, steps))
+            save(path, train(name, fresh, 10) if name in OPTIMIZERS else js.step(fresh, steps))
         listing.setdefault(name, " ".join(names(fresh)))
     if not hasattr(js, "save"):  # Those files have no names of their own.
         listed.write_text(json.dumps(listing, indent=1) + "\n")

@@ -14,17 +14,14 @@ import scipy.sparse as sp
 import jaxsaddle as js
 from jaxsaddle.linalg.sparse import folded, layout
 
-from .cases import OPTIMIZERS, REWRITTEN, RUNS, names, train
+from .cases import FIRST_CASES, OPTIMIZERS, REWRITTEN, RUNS, begin, names, train
 
 FIRST = Path(__file__).parent / "0.1.0"
 LEAVES = json.loads((FIRST / "leaves.json").read_text())
 # Private fields of 0.1.0 that have another name now, and the same place.
 RENAMED: dict[str, str] = {}
 
-
-@functools.cache
-def fresh(name):
-    return OPTIMIZERS[name]() if name in OPTIMIZERS else (RUNS | REWRITTEN)[name][0]()
+fresh = functools.cache(begin)
 
 
 def files(cases):
@@ -44,7 +41,7 @@ def numbers(tree):
     return np.concatenate([np.ravel(v) for v in jax.tree.leaves(tree) if eqx.is_inexact_array(v)])
 
 
-@pytest.mark.parametrize("name", [*RUNS, *OPTIMIZERS])
+@pytest.mark.parametrize("name", FIRST_CASES)
 def test_the_leaves_have_their_old_order(name):
     """Files of 0.1.0 go by position, so two leaves of one shape could change places unnoticed."""
     listed = LEAVES[name]
@@ -70,7 +67,7 @@ def test_a_saved_run_goes_on(path):
 
 
 @files(REWRITTEN)
-def test_a_run_that_is_now_rewritten_goes_on_from_its_point(path):
+def test_a_rewritten_run_goes_on_from_its_point(path):
     like = fresh(path.stem)
     run = js.load(path, like)
     assert jax.tree.structure(run) == jax.tree.structure(like) and run.state.steps > 0
@@ -100,7 +97,8 @@ def test_rewritten_runs_among_other_leaves():
 def test_a_saved_optimizer_goes_on(path):
     loaded = js.load(path, fresh(path.stem))
     assert numbers(loaded[0]).any()
-    np.testing.assert_allclose(numbers(train(loaded, np.int32(2000))[0]), [0, 1, 2], atol=1e-3)
+    params, _ = train(path.stem, loaded, np.int32(2000))
+    np.testing.assert_allclose(numbers(params), [0, 1, 2], atol=1e-3)
 
 
 @pytest.mark.parametrize("module, limit", [(layout, "CACHED"), (folded, "MANY_CHUNKS")])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core import loop
+from ...core.options import step_count
 from ...core.problem import Point
 from ...core.run import Run, step
 from ...core.status import Status
@@ -74,7 +75,7 @@ def resumed(old: Run, like: Run) -> Run:
     task = dataclasses.replace(old.task, problem=problem, solver=like.task.solver)
 
     # The first review belongs at step zero.
-    paused = dataclasses.replace(task, max_steps=np.zeros_like(task.max_steps))
+    paused = dataclasses.replace(task, max_steps=step_count(0, "max_steps"))
     state = step(Run.begin(paused, start, old.state.history is not None)).state
     goes_on = state.status == Status.max_steps.value
     state = dataclasses.replace(
