@@ -56,7 +56,7 @@ def begin(task: Task, start: Point, history: bool) -> State:
         status=jnp.int32(Status.running),
         steps=zero,
         evaluations=zero,
-        history=History.empty(tuple(start)) if history else None,
+        history=History.empty(tuple(problem.recorded(start))) if history else None,
     )
 
 
@@ -81,7 +81,7 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
         iterate, evaluations, history = carry
         iterate, move = solver.step(problem, reviewed._replace(iterate=iterate))
         if history is not None:
-            path = None if history.path is None else tuple(move.point)
+            path = None if history.path is None else tuple(problem.recorded(move.point))
             number, restarts = state.steps + index + 1, jnp.int32(report.restarts)
             entry = History(number, move.gap, report.error, move.tau, restarts, path)
             history = history.record(entry)

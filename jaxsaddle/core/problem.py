@@ -85,6 +85,10 @@ class AbstractProblem(eqx.Module):
         `anchor` is the point examined last. The first call has `steps == 0`.
         """
 
+    def recorded(self, point: Point) -> Point:
+        """The part of a point that a history keeps."""
+        return point
+
     def present(self, solution: Solution, memory: Any) -> Solution:
         """Turn a solution of this problem into the user's terms."""
         return solution

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxtyping import PyTree
 
 from .inputs import pose
-from .rewrite.kinks import report
+from .rewrite.kinks.summary import report
 from .rewrite.split import Split
 
 

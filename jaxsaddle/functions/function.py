@@ -20,6 +20,10 @@ class AbstractFunction(eqx.Module):
     def restore(self, solution: Solution) -> Solution:
         """Turn a solution for this function into one in the user's terms."""
 
+    def recorded(self, point: Point) -> Point:
+        """The part of a point that a history keeps, and that `restore` finds there."""
+        return point
+
     def discrepancy(self, point: Point, terms: Float[Array, ""]) -> ArrayLike:
         """How far this function is at `point` from the one that the user wrote, relatively.
 

@@ -135,6 +135,9 @@ class Lagrangian(AbstractProblem):
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         return Verdict(reading._replace(error=error), status, memory)
 
+    def recorded(self, point: Point) -> Point:
+        return self.function.recorded(point)
+
     def present(self, solution: Solution, memory: Memory) -> Solution:
         solution = self.function.restore(solution)
         pairs = zip((solution.x, solution.y), self.fixed, strict=True)

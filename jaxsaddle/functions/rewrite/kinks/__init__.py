@@ -8,7 +8,6 @@ from ....core.problem import Point
 from ...problem import Lagrangian
 from .lifted import Unkinked
 from .lifted import unlift as unlift
-from .report import report as report
 from .rules import kink
 
 __all__ = ["kink"]

@@ -3,13 +3,16 @@
 Such an expression is a where g > 0 and b elsewhere. It is a kink, not a jump, if a − b = κ·g.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .graph import Graph, Node, ancestors
 from .kinds import Norm
+from .norms import as_sum
+from .operations import is_affine
 from .pieces import kind_of, sure_range
-from .polynomials import build, combine, expand, is_plain_broadcast, quotient
+from .polynomials import Polynomial, build, combine, expand, is_plain_broadcast, quotient
 
 # For each test, the sign of g = first input − second input where it holds.
 _TESTS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
@@ -52,15 +55,54 @@ def branch(graph: Graph, node: Node) -> Node | None:
     a, b = (_assume(graph, node, test, holds) for holds in (True, False))
     sides = [expand(graph, v) for v in test.inputs]
     g = combine({}, _TESTS[test.op], combine(sides[0], -1, sides[1]) if sides[1:] else sides[0])
-    change = combine(expand(graph, a), -1, expand(graph, b), 8 * float(jnp.finfo(node.dtype).eps))
-    factor = quotient(change, g, node.dtype)
-    if not factor:
-        return None
-    if set(factor) == {()}:
+    rounding = 8 * float(jnp.finfo(node.dtype).eps)
+    factor = quotient(combine(expand(graph, a), -1, expand(graph, b), rounding), g, node.dtype)
+    if factor and set(factor) == {()}:
         return graph.fit(graph.call(jnp.maximum if factor[()] > 0 else jnp.minimum, a, b), node)
-    hinged = lambda b, factor, g: b + factor * jnp.maximum(g, 0)
-    result = graph.call(hinged, b, build(graph, factor, node), build(graph, g, node))
-    return graph.fit(result, node)
+    for inside, outside, h in (a, b, g), (b, a, combine({}, -1, g)):
+        change = combine(_given(graph, inside, h), -1, _given(graph, outside, h), rounding)
+        if factor := quotient(change, h, node.dtype):
+            hinged = lambda outside, factor, h: outside + factor * jnp.maximum(h, 0)
+            parts = build(graph, factor, node), build(graph, h, node)
+            return graph.fit(graph.call(hinged, outside, *parts), node)
+    return None
+
+
+def _given(graph: Graph, node: Node, g: Polynomial) -> Polynomial:
+    """The node where g > 0, without the maxima whose larger side is then known."""
+    result, slope = expand(graph, node), {term: c for term, c in g.items() if term}
+    for term, c in list(result.items()):
+        sides = graph.notes.get(("sides", term[0])) if len(term) == 1 else None
+        if sides:
+            first, second = (_given(graph, side, g) for side in sides)
+            lead = combine(first, -1, second)
+            offset = lead.pop((), 0)
+            rate = quotient(lead, slope, node.dtype) or {}
+            if set(rate) == {()} and rate[()] * (offset - rate[()] * g.get((), 0)) >= 0:
+                larger = first if rate[()] > 0 else second
+                result = combine(combine(result, -c, {term: 1.0}), c, larger)
+    return result
+
+
+def conditional(graph: Graph, node: Node) -> Node | None:
+    """`cond`, as a `where` if that is a kink."""
+    index, *operands = node.inputs
+    if not (node.is_real and len(node.params["branches"]) == 2 and _test_in(index)):
+        return None
+    cases = [graph.inline(body, operands)[node.index] for body in node.params["branches"]]
+    result = graph.call(jax.lax.select_n, index, *cases)
+    return None if result.op == "select_n" else result
+
+
+def missing(graph: Graph, node: Node) -> Node | None:
+    """`isnan` of a piecewise affine function tells only where data is missing."""
+    if node.inputs[0] is not node.inputs[1]:
+        return None
+    varying = [v for v in ancestors(node.inputs) if v.players and v.inputs]
+    if not all(v.op in ("kink", "square") or is_affine(v) for v in varying):
+        return None
+    zero = lambda v: graph.call(lambda: jnp.zeros(v.shape, v.dtype))
+    return graph.substitute(node, lambda v: zero(v) if v.players and not v.inputs else None)
 
 
 def _zero_test(graph: Graph, node: Node) -> tuple[Node, int] | None:
@@ -110,3 +152,8 @@ def select(graph: Graph, node: Node) -> Node | None:
     if len(node.inputs) != 3 or not node.inputs[0].players:
         return None
     return safe_norm(graph, node) or branch(graph, node)
+
+
+def inner_product(graph: Graph, node: Node) -> Node | None:
+    both_vary = all(v.players for v in node.inputs)
+    return as_sum(graph, node) if both_vary and any(map(_test_in, node.inputs)) else None

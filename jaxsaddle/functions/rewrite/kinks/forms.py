@@ -15,9 +15,6 @@ from .graph import Node, evaluate
 from .plan import Form, Lift, Plan
 from .verdicts import orientation
 
-# An entry of −∞ under a maximum is put this many times lower than any other.
-FAR_BELOW = 8
-
 
 class Added(NamedTuple):
     """The variables that x and y gain, in the order of `slots`."""
@@ -55,8 +52,8 @@ def argument(lift: Lift, u: Array) -> Array:
     if lift.masked and lift.affine:
         u = jnp.where(jnp.isnan(u), 0, u)
     if lift.masked and lift.form.kind.increasing:
-        size = jnp.max(jnp.abs(jax.lax.stop_gradient(u)), initial=1, where=jnp.isfinite(u))
-        u = jnp.where(u == -jnp.inf, -FAR_BELOW * size, u)
+        absent = u == -jnp.inf
+        u = jnp.where(absent, lift.form.kind.filler(jnp.where(absent, 0, u), ~absent), u)
     return u
 
 

@@ -5,9 +5,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ....sets import (
     L1,
@@ -22,7 +21,7 @@ from ....sets import (
     Simplex,
 )
 from ....sets.derived import Each
-from ....sets.secular import norm, unit
+from ....sets.secular import norm
 
 
 class AbstractKink(abc.ABC):
@@ -47,9 +46,17 @@ class AbstractKink(abc.ABC):
     def support(self, u: Array, s: Array) -> Array:
         return jnp.sum(s * u, range(-self.axes, 0))
 
-    def slope(self, u: Array) -> Array:
-        """An s at which `support` is greatest."""
-        return jax.grad(lambda u: self.value(u).sum())(u)
+    def filler(self, u: Array, present: Array) -> ArrayLike:
+        """A finite stand-in for the entries of −∞, which leaves an `increasing` k(u) as it is."""
+        return -(float(jnp.finfo(u.dtype).eps) ** -0.5)
+
+    def centre(self, u: Array) -> Array:
+        """An s well inside `dual`."""
+        return jnp.zeros_like(u)
+
+    def axis(self, u: Array) -> Array:
+        """A q well inside `cone`, for a weight of one."""
+        return self.centre(u)
 
     def epigraph(self, u: Array, p: PyTree) -> tuple[Array, Array]:
         """t and g, both affine. The least t for which ⟨q, g⟩ ≤ 0 on all of `cone` is k(u)."""
@@ -62,10 +69,6 @@ class AbstractKink(abc.ABC):
     def room(self, floor: float) -> AbstractSet:
         """The set of p. It keeps t above `floor`, which is −∞ unless L needs that."""
         return Free() if floor == -jnp.inf else Box(floor)
-
-    def multipliers(self, u: Array) -> Array:
-        """The q that goes with `slope`, for a weight of one."""
-        return self.slope(u)
 
     def vanishes(self, q: Array, epigraph: bool) -> Array | None:
         """The entries of u that are zero if s, or the multipliers q, are optimal."""
@@ -84,14 +87,11 @@ class Abs(AbstractKink):
     def value(self, u: Array) -> Array:
         return jnp.abs(u)
 
-    def slope(self, u: Array) -> Array:
-        return jnp.sign(u)
-
     def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
         return p, jnp.stack([u - p, -u - p], -1)
 
-    def multipliers(self, u: Array) -> Array:
-        return jnp.stack([1 + jnp.sign(u), 1 - jnp.sign(u)], -1) / 2
+    def axis(self, u: Array) -> Array:
+        return jnp.full((*u.shape, 2), 0.5, u.dtype)
 
     def vanishes(self, q: Array, epigraph: bool) -> Array:
         if epigraph:
@@ -108,11 +108,18 @@ class Max(AbstractKink):
     def value(self, u: Array) -> Array:
         return u.max(-1)
 
+    def filler(self, u: Array, present: Array) -> Array:
+        count = jnp.maximum(present.sum(-1, keepdims=True), 1)
+        return u.sum(-1, keepdims=True) / count.astype(u.dtype)
+
     def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
         return p, u - p[..., None]
 
-    def multipliers(self, u: Array) -> Array:
-        return AbstractKink.slope(self, u)
+    def centre(self, u: Array) -> Array:
+        return self.axis(u)
+
+    def axis(self, u: Array) -> Array:
+        return jnp.full_like(u, 1 / u.shape[-1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,8 +131,8 @@ class Maximum(Max):
     def support(self, u: Array, s: Array) -> Array:
         return s * u[..., 0] + (1 - s) * u[..., 1]
 
-    def slope(self, u: Array) -> Array:
-        return self.multipliers(u)[..., 0]
+    def centre(self, u: Array) -> Array:
+        return self.axis(u)[..., 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +145,9 @@ class TopSum(AbstractKink):
     @property
     def dual(self) -> AbstractSet:  # type: ignore[override]
         return CappedSimplex(1.0, self.count)
+
+    def centre(self, u: Array) -> Array:
+        return jnp.ones_like(u) * jnp.asarray(self.count, u.dtype)[..., None] / u.shape[-1]
 
     def _taken(self, u: Array) -> tuple[Array, Array]:
         ranks = jnp.arange(u.shape[-1], 0, -1)
@@ -163,20 +173,17 @@ class TopSum(AbstractKink):
 @dataclasses.dataclass(frozen=True)
 class Norm(AbstractKink):
     name, even = "2-norm", True
-    dual, cone, term = Each(Ball(), 1), SecondOrderCone(), GroupL2
+    dual, cone, term = Each(Ball(), 1), SecondOrderCone(), GroupL2  # type: ignore[call-arg]
 
     def value(self, u: Array) -> Array:
         # At zero the slope is that of a side, as for `abs`: a subgradient whatever the weight.
         return jnp.where(jnp.all(u == 0, -1), u[..., 0], norm(u)[..., 0])
 
-    def slope(self, u: Array) -> Array:
-        return unit(u)
-
     def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
         return p, jnp.concatenate([-p[..., None], u], -1)
 
-    def multipliers(self, u: Array) -> Array:
-        return jnp.concatenate([jnp.ones_like(u[..., :1]), unit(u)], -1)
+    def axis(self, u: Array) -> Array:
+        return jnp.concatenate([jnp.ones_like(u[..., :1]), jnp.zeros_like(u)], -1)
 
     def vanishes(self, q: Array, epigraph: bool) -> Array:
         radius, s = (q[..., :1], q[..., 1:]) if epigraph else (1, q)

@@ -1,15 +1,18 @@
 """The rewriting itself: L with each kink replaced by a function of added variables."""
 
 import dataclasses
-from typing import Any
+import warnings
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ...._backend.sharding import explicit_mesh
 from ...._util import tree
+from ...._util.checks import known
 from ....core.problem import Point
 from ....core.solution import Solution
 from ....sets import AbstractSet, Free, Product, as_set
@@ -18,6 +21,7 @@ from ...function import AbstractFunction
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
 from . import start as first
+from . import warm
 from .forms import Added, inputs, pull_back, rewritten
 from .plan import Plan, plan_for
 
@@ -34,22 +38,37 @@ class Unkinked(AbstractRewriting):
 
     function: AbstractFunction
     sound: tuple[Bool[Array, ""] | None, ...]
+    calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
     plan: Plan = eqx.field(static=True)
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
-        (rewrite,) = options
-        rewrite = rewrite and explicit_mesh((problem, start)) is None
-        plan = plan_for(problem, start, rewrite)
+        """The one option is whether to rewrite, or only to note what is kept."""
+        if explicit_mesh((problem, start)) is not None:
+            return problem, start
+        try:
+            plan = plan_for(problem, start, *options)
+        except Exception as error:  # JAX can run programs that these rules have never met.
+            warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
+            return problem, start
         if not plan.lifts:
             if plan.guards is None and not plan.notes:
                 return problem, start
-            return problem.rewritten(cls(problem.function, (), plan), problem.X, problem.Y, start)
-        sets = Point(problem.X, problem.Y)
+            return problem.rewritten(
+                cls(problem.function, (), None, plan), problem.X, problem.Y, start
+            )
+        sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
         sound, terms, added, spaces = first.prepare(plan, problem.function, sets, start)
         X, Y = map(_enlarged, sets, terms, spaces)
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
-        return problem.rewritten(cls(problem.function, sound, plan), X, Y, start)
+        function = cls(problem.function, sound, np.int32(0), plan)
+        problem, start = problem.rewritten(function, X, Y, start)
+        if not plan.groups or (known(is_warm) and not is_warm):
+            return problem, start
+        start, calls = _warmed(problem, start, is_warm)
+        return dataclasses.replace(
+            problem, function=dataclasses.replace(function, calls=calls)
+        ), start
 
     def split(self, point: Point) -> tuple[Point, Added]:
         """The user's variables and the added ones."""
@@ -67,6 +86,9 @@ class Unkinked(AbstractRewriting):
             return self.function(x, y)
         return self._value(Point(x, y), with_terms=False)
 
+    def recorded(self, point: Point) -> Point:
+        return self.function.recorded(self.split(point)[0])
+
     def discrepancy(self, point: Point, terms: Float[Array, ""]) -> Array:
         own = self.split(point)[0]
         inner = jnp.asarray(self.function.discrepancy(own, terms), terms.dtype)
@@ -78,16 +100,16 @@ class Unkinked(AbstractRewriting):
         return jnp.maximum(inner, jnp.where(excess <= 0, 0, jnp.minimum(excess / terms, 1)))
 
     def restore(self, solution: Solution) -> Solution:
-        point, history = Point(solution.x, solution.y), solution.history
+        point = Point(solution.x, solution.y)
         own, value = self.split(point)[0], solution.value
         if self.plan.lifts:
             fixed, point = tree.constant((self, point))
             zero = fixed._zeros(point, solution)
             own = tree.map(lambda v, zero: jnp.where(zero, 0, v), own, zero)
             value += fixed.function(*tree.constant(own)) - fixed._value(point, with_terms=True)
-        if history is not None and history.path is not None:
-            history = dataclasses.replace(history, path=tuple(self.split(history.path)[0]))
-        solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value, history=history)
+        if self.calls is not None:
+            solution = dataclasses.replace(solution, evaluations=solution.evaluations + self.calls)
+        solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
         return dataclasses.replace(self.function.restore(solution), kinks=self.plan.notes)
 
     def _zeros(self, point: Point, solution: Solution) -> Point:
@@ -109,6 +131,21 @@ class Unkinked(AbstractRewriting):
                 proved &= jnp.abs(values[lift.leaf]) <= small
                 zero[lift.leaf] |= proved & solution.success & (sound is None or sound)
         return jax.tree.unflatten(jax.tree.structure(own), zero.values())
+
+
+@eqx.filter_jit
+def _warmed(problem: Lagrangian, start: Point, is_warm: ArrayLike) -> tuple[Point, Array]:
+    problem, fixed = tree.constant((problem, start))
+    function = cast(Unkinked, problem.function)
+    free = []
+    for player, own, added in zip("xy", *function.split(start), strict=True):
+        free += [False] * len(jax.tree.leaves(own))
+        for form, v in zip(Added.slots(function.plan, player), added, strict=True):
+            free += [form.player != player] * len(jax.tree.leaves(v))
+    mask = jax.tree.unflatten(jax.tree.structure(start), free)
+    recover = lambda: warm.recover(problem, fixed, mask)
+    found, calls = jax.lax.cond(is_warm, recover, lambda: (fixed, jnp.int32(0)))
+    return tree.map(lambda is_free, new, old: new if is_free else old, mask, found, start), calls
 
 
 def _enlarged(space: AbstractSet, terms: tuple, added: tuple) -> AbstractSet:

@@ -26,6 +26,10 @@ _REDUCTIONS: dict[str, tuple[float, Any, Any]] = {
 }
 
 
+def _takes_floats(eqn: Any) -> bool:
+    return jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact)
+
+
 def hidden_kink(op: str, params: Any) -> str | None:
     """The name of a primitive within this one that may be a kink."""
     if op in FOREIGN:
@@ -36,7 +40,7 @@ def hidden_kink(op: str, params: Any) -> str | None:
             return "relu" if "relu" in origin.func_name else None  # The others are smooth.
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
-            if name in KINKED and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact):
+            if name in KINKED and _takes_floats(eqn):
                 return name
             if found := hidden_kink(name, eqn.params):
                 return found

@@ -53,13 +53,14 @@ def _read(graph: Graph, node: Node) -> Squares | None:
         return through(node.inputs[0], lambda u: gathered(u, node.params["axes"]))
     if node.op in _RESHAPES:
         return through(node.inputs[0], jax.vmap(lambda u: node.fn(u)[0], -1, -1))
-    if node.op == "select_n" and is_scaling(node):
+    if node.op == "select_n" and len(node.inputs) == 3 and is_affine(node):
         mask, off, on = node.inputs
-        masked = lambda u, mask: jnp.where((mask == bool(on.players))[..., None], u, 0)
-        return through(on if on.players else off, masked, mask)
+        inner, fill = (on, off.literal) if on.players else (off, on.literal)
+        masked = lambda u, mask: jnp.where((mask == bool(on.players))[..., None], u, fill or 0)
+        return through(inner, masked, mask) if fill == 0 or math.isnan(fill or 0) else None
     if node.op == "dot_general":
-        total = _as_sum(graph, node)
-        return total and _squares(graph, total)
+        total = as_sum(graph, node)
+        return _squares(graph, total) if total else None
     if node.op in ("mul", "div") and is_affine(node):
         inner, weight = sorted(node.inputs, key=lambda v: not v.players)
         if sure_range(graph, weight).high < 0:
@@ -75,7 +76,7 @@ def _is_zero(node: Node) -> bool:
     return node.literal == 0
 
 
-def _as_sum(graph: Graph, node: Node) -> Node | None:
+def as_sum(graph: Graph, node: Node) -> Node | None:
     """A product in which one side has no axes of its own, as a sum of entrywise products."""
     contracted, batch = node.params["dimension_numbers"]
     shared = [(*b, *c) for b, c in zip(batch, contracted, strict=True)]
@@ -116,6 +117,9 @@ def _without_idle_moves(u: Node) -> Node:
 
 def root(graph: Graph, node: Node) -> Node | None:
     v, power = node.inputs[0], exponent(node) or 0
+    if power == 0.5 and v.op == "square":
+        graph.notes["norm"] = True
+        return graph.call(jnp.abs, v.inputs[0])
     found = _squares(graph, v) if power == 0.5 else None
     if found and found.offset:
         return convex(graph, node, 0)
@@ -175,7 +179,7 @@ def product(graph: Graph, node: Node) -> Node | None:
         if node.op == "dot_general":
             contracted, batch = node.params["dimension_numbers"]
             alike = contracted[0] == contracted[1] and batch[0] == batch[1]
-            return _as_sum(graph, node) if alike else None
+            return as_sum(graph, node) if alike else None
         result = graph.call(jnp.square, u)
         if scaled is not u:
             result = graph.remake(scaled, *(result if v is u else v for v in scaled.inputs))

@@ -3,16 +3,16 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .graph import Graph, Node
 from .kinds import Abs, TopSum
-from .pieces import extreme, kind_of, kink, least_value, signed
+from .pieces import PAIRS_UP_TO, extreme, kind_of, kink, least_value, signed
 from .spectral import Nuclear, TopEigenvalue, TopEigenvalues, dilation
 
-# Weights on sorted entries take one sum of the largest for each entry, up to this many numbers.
-STAIRCASE_UP_TO = 2**18
+_INDEX_MOVES = "broadcast_in_dim", "convert_element_type", "slice", "rev", "squeeze"
 
 
 class Ranked(NamedTuple):
@@ -20,7 +20,7 @@ class Ranked(NamedTuple):
 
     source: Node  # sort, top_k, eigh or svd
     axis: int
-    count: int  # how many ranks there are
+    length: int  # how many ranks there are
     ranks: tuple[int, ...]
     sign: int = 1
 
@@ -73,7 +73,7 @@ def _symmetric(graph: Graph, source: Node) -> Node:
 
 def _end_sum(graph: Graph, found: Ranked, count: int, side: int) -> Node | None:
     """The sum of the `count` largest, or with a negative `side` the smallest."""
-    source, whole = found.source, count == found.count
+    source, whole = found.source, count == found.length
     if source.op == "svd" and (whole or side < 0):
         return kink(graph, Nuclear(), source.inputs[0], 0) if whole else None
     if source.op in ("eigh", "svd"):
@@ -95,7 +95,7 @@ def _end_sum(graph: Graph, found: Ranked, count: int, side: int) -> Node | None:
 def _sum(graph: Graph, found: Ranked) -> Node | None:
     """The sum of the ranks, if they are all at one end."""
     count, ranks = len(found.ranks), sorted(found.ranks)
-    for side, first in (1, 0), (-1, found.count - count):
+    for side, first in (1, 0), (-1, found.length - count):
         if count and ranks == list(range(first, first + count)):
             result = _end_sum(graph, found, count, side)
             return result and signed(graph, found.sign, result)
@@ -105,7 +105,7 @@ def _sum(graph: Graph, found: Ranked) -> Node | None:
 def _spectrum_size(graph: Graph, v: Node) -> Ranked | None:
     """The singular values, if `v` holds the absolute values of all eigenvalues."""
     found = ranked(v.inputs[0]) if isinstance(kind_of(v), Abs) else None
-    if found is None or found.source.op != "eigh" or len(found.ranks) < found.count:
+    if found is None or found.source.op != "eigh" or len(found.ranks) < found.length:
         return None
     values = lambda a: jnp.linalg.svd(a, compute_uv=False)
     return ranked(graph.call(values, _symmetric(graph, found.source)))
@@ -116,13 +116,15 @@ def reduction(graph: Graph, node: Node) -> Node | None:
     (v,), axes = node.inputs, tuple(node.params["axes"])
     if not node.is_real or 0 in v.shape:
         return None
+    if node.op != "reduce_sum" and (result := _under_square(graph, node)):
+        return result
     found, sign = ranked(v) or _spectrum_size(graph, v), -1 if node.op == "reduce_min" else 1
     if found and found.axis in axes:
         if node.op != "reduce_sum":
             found = found._replace(ranks=((min if sign == found.sign else max)(found.ranks),))
         if result := _sum(graph, found):
             rest = tuple(k - (k > found.axis) for k in axes if k != found.axis)
-            reduce = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}[node.op]
+            reduce = getattr(jnp, node.op.removeprefix("reduce_"))
             return graph.call(lambda t: reduce(t, rest), result) if rest else result
     return None if node.op == "reduce_sum" else extreme(graph, v, axes, sign)
 
@@ -131,7 +133,49 @@ def single(graph: Graph, node: Node) -> Node | None:
     """A slice that holds one rank."""
     found = ranked(node)
     result = _sum(graph, found) if found and len(found.ranks) == 1 else None
-    return result and graph.call(lambda t: t.reshape(node.shape), result)
+    if result is None:
+        return _under_square(graph, node) if node.op == "slice" else None
+    return graph.call(lambda t: t.reshape(node.shape), result)
+
+
+def _under_square(graph: Graph, node: Node) -> Node | None:
+    """Squares of singular values are in the same order as these."""
+    v = node.inputs[0]
+    found = ranked(v.inputs[0]) if v.op == "square" else None
+    if found is None or found.source.op != "svd" or found.sign < 0:
+        return None
+    return graph.call(jnp.square, graph.remake(node, v.inputs[0]))
+
+
+def looked_up(graph: Graph, node: Node) -> Node | None:
+    """v[argmax(v)], and v at some of the indices that sort it, for a vector v."""
+    v, index, steps = node.inputs[0], node.inputs[-1], []
+    if len(v.shape) != 1 or math.prod(node.shape) != math.prod(index.shape):
+        return None
+    while index.op in _INDEX_MOVES or (index.op == "select_n" and _wraps(index)):
+        steps += [index] if index.op in ("slice", "rev") else []
+        index = index.inputs[index.op == "select_n"]
+    key = index.inputs[0] if index.inputs else index
+    sign = 1 if key is v else -1 if key.op == "neg" and key.inputs[0] is v else 0
+    if sign and index.op in ("argmax", "argmin") and not steps:
+        result = graph.call(jnp.max if index.op == "argmax" else jnp.min, key)
+    elif sign and index.op == "top_k":
+        result = graph.call(lambda u: jax.lax.top_k(u, index.params["k"])[0], key)
+    elif sign and index.op == "sort" and index.index and index.inputs[index.index].op == "iota":
+        result = graph.call(jnp.sort, key)
+    else:
+        return None
+    if any(len(step.inputs[0].shape) != 1 for step in steps):
+        return None
+    for step in reversed(steps):
+        result = graph.remake(step, result, dtype=result.dtype)
+    return graph.call(lambda u: u.reshape(node.shape), signed(graph, sign, result))
+
+
+def _wraps(node: Node) -> bool:
+    """Whether it is where(i < 0, i + n, i), which leaves a true index as it is."""
+    test, index = node.inputs[:2]
+    return test.op == "lt" and test.inputs[0] is index and test.inputs[1].literal == 0
 
 
 def staircase(graph: Graph, node: Node) -> Node | None:
@@ -140,11 +184,11 @@ def staircase(graph: Graph, node: Node) -> Node | None:
     That makes any weighted sum of them a sum of kinks, with differences of weights as weights.
     """
     found = ranked(node)
-    if not found or node.op not in ("sort", "top_k") or found.count < 2:
+    if not found or node.op not in ("sort", "top_k") or found.length < 2:
         return None
-    whole = len(found.ranks) == found.count
+    whole = len(found.ranks) == found.length
     counts = tuple(range(1, len(found.ranks) + 1 - whole))
-    if len(counts) * math.prod(node.inputs[0].shape) > STAIRCASE_UP_TO:
+    if len(counts) * math.prod(node.inputs[0].shape) > PAIRS_UP_TO:
         return None
     repeat = lambda u: jnp.broadcast_to(u[..., None, :], (*u.shape[:-1], len(counts), u.shape[-1]))
     u = graph.call(repeat, _entries(graph, found, 1)[0])

@@ -39,7 +39,7 @@ UP, DOWN, EITHER = Sign(True, False), Sign(False, True), Sign(True, True)
 
 
 def sign_of(bounds: Range) -> Sign:
-    return Sign(bounds.high > 0, bounds.low < 0)
+    return Sign((bounds.high <= 0) ^ True, (bounds.low >= 0) ^ True)  # NaN may have either.
 
 
 def _edges(node: Node) -> Iterator[tuple[int, Node]]:
@@ -164,7 +164,7 @@ def curvatures(
     found: dict[Node, Curvature] = {}
     for node in order:
         own, shape = Curvature.affine, curve(node)
-        if node.players and node.inputs and node not in lifted:
+        if node.players and node.inputs and node not in lifted and node.op != "stop_gradient":
             if shape or node in smooth:
                 own = Curvature.concave if shape and shape.bend < 0 else Curvature.convex
             elif not is_affine(node):

@@ -11,6 +11,9 @@ from .kinds import Abs, AbstractKink, Max, Maximum
 from .polynomials import are_opposite
 from .ranges import Range, Ranges
 
+# A rule that gives each entry a piece for every other entry makes at most this many pieces.
+PAIRS_UP_TO = 2**18
+
 
 def sure_range(graph: Graph, node: Node) -> Range:
     """The range of a node whatever the data and the sets."""
@@ -125,3 +128,28 @@ def extreme(graph: Graph, v: Node, axes: tuple[int, ...], sign: int) -> Node:
 
 def clamp(graph: Graph, node: Node) -> Node:
     return graph.call(lambda low, v, high: jax.lax.min(jax.lax.max(v, low), high), *node.inputs)
+
+
+def ignoring_nan(graph: Graph, node: Node) -> Node | None:
+    """`fmax` and `fmin` with a number."""
+    if not any(v.literal is not None and not math.isnan(v.literal) for v in node.inputs):
+        return None
+    number, v = sorted(node.inputs, key=lambda v: v.literal is None)
+    pick = jnp.maximum if node.op == "fmax()" else jnp.minimum
+    result = graph.call(lambda v, c: pick(jnp.where(jnp.isnan(v), c, v), c), v, number)
+    return graph.fit(result, node)
+
+
+def running(graph: Graph, node: Node) -> Node | None:
+    """`cummax` and `cummin`, as a masked maximum for each entry."""
+    axis, sign = node.params["axis"], 1 if node.op == "cummax" else -1
+    if not node.is_real or node.shape[axis] * math.prod(node.shape) > PAIRS_UP_TO:
+        return None
+
+    def each(v: Array) -> Array:
+        seen = jnp.tri(v.shape[axis], dtype=bool)
+        seen = seen.T if node.params["reverse"] else seen
+        rows = jnp.where(seen, jnp.moveaxis(v, axis, -1)[..., None, :], -jnp.inf)
+        return jnp.moveaxis(rows.max(-1), -1, axis)
+
+    return signed(graph, sign, graph.call(each, signed(graph, sign, node.inputs[0])))

@@ -85,7 +85,7 @@ def plan_for(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     leaves, structure = jax.tree.flatten((problem.function, start))
     types = tuple(jax.typeof(v) if eqx.is_array(v) else v for v in leaves)
     key = structure, types, _domains(problem, start), rewrite, jax.enable_x64.value
-    plan = _plans[key] = _plans.pop(key, None) or make_plan(problem, start, rewrite)
+    plan = _plans[key] = _plans.pop(key) if key in _plans else make_plan(problem, start, rewrite)
     if len(_plans) > REMEMBERED:
         _plans.popitem(last=False)
     return plan

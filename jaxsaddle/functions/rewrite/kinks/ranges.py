@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,8 @@ from .graph import Node, ancestors
 from .operations import MOVES, PRODUCTS, SUMS, exponent, operands
 
 INF = math.inf
+# A projection of the user's is asked for the sign of each entry, if there are no more than these.
+PROBED_UP_TO = 1024
 
 
 class Range(NamedTuple):
@@ -71,6 +74,8 @@ class Ranges:
             return Range(0.0, 1.0)
         if op == "convert_element_type" and node.is_real:
             return self._known[node.inputs[0]]
+        if op == "svd" and node.index == 0:
+            return POSITIVE
         if op in _IMAGES or (exponent(node) or 1) % 2 != 1:
             return _IMAGES.get(op, POSITIVE) if op == "iota" or node.is_real else ANY
         if not (inputs and all(v.is_real for v in (node, *operands(node)))):
@@ -97,8 +102,12 @@ class Ranges:
         return ANY
 
 
-def parts(space: sets.AbstractSet, point: PyTree) -> list[sets.AbstractSet]:
-    """For each leaf of `point`, the factor of `space` that holds it."""
+def parts(space: sets.AbstractSet, point: PyTree) -> list:
+    """For each leaf of `point`, the factor of `space` that holds it; `None` if that is no help."""
+    if isinstance(space, sets.Projection) and not (
+        eqx.is_array(point) and point.size <= PROBED_UP_TO
+    ):
+        return [None] * len(jax.tree.leaves(point))
     if not isinstance(space, sets.Product):
         return [space] * len(jax.tree.leaves(point))
     pairs = zip(space.parts, space.split(point), strict=True)
@@ -117,7 +126,8 @@ class Domain(NamedTuple):
 def domain(space: sets.AbstractSet) -> Domain:
     box = type(space) in (sets.Box, sets.NonNegative)
     free = isinstance(space, sets.Free)
-    return Domain(_is_nonnegative(space), bool(_limits(space)), free, box or free)
+    bounded = isinstance(space, sets.Projection) or bool(_limits(space))
+    return Domain(_is_nonnegative(space), bounded, free, box or free)
 
 
 def _members(space: Any) -> list:
@@ -149,6 +159,8 @@ def _limits(space: sets.AbstractSet) -> list[tuple[int, Any]]:
 def bounds(space: sets.AbstractSet, leaf: Any) -> Range:
     """Bounds on each entry of a leaf that lies in `space`."""
     found = [jnp.full_like(leaf, 0 if _is_nonnegative(space) else -INF), jnp.full_like(leaf, INF)]
+    if isinstance(space, sets.Projection):
+        found[0] = jnp.where(_stays_nonnegative(space, leaf), 0, found[0])
     for side, limit in _limits(space):
         if jnp.ndim(limit) > leaf.ndim or any(
             have not in (1, want)
@@ -157,3 +169,14 @@ def bounds(space: sets.AbstractSet, leaf: Any) -> Range:
             limit = (jnp.min, jnp.max)[side](limit)
         found[side] = (jnp.maximum, jnp.minimum)[side](found[side], limit).astype(leaf.dtype)
     return Range(*found)
+
+
+def _stays_nonnegative(space: sets.AbstractSet, leaf: jax.Array) -> jax.Array:
+    """Whether each entry of a point in the set resists a pull far below zero."""
+    eps, size = jnp.finfo(leaf.dtype).eps, 1 + jnp.abs(leaf).max()
+
+    def least(index: jax.Array) -> jax.Array:
+        far = leaf.ravel().at[index].set(-size / eps**0.5).reshape(leaf.shape)
+        return space.confine(far).ravel()[index]
+
+    return jax.lax.map(least, jnp.arange(leaf.size)).reshape(leaf.shape) >= -16 * eps * size

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ....sets import AbstractSet
 from ....sets.derived import Each
-from . import branches, loops, norms, order, pieces
+from . import branches, gram, loops, norms, order, pieces
 from .graph import Graph, Node
 from .kinds import AbstractKink
 from .moduli import real_part
@@ -28,8 +28,8 @@ def _negative(graph: Graph, node: Node) -> Node | None:
     return node.inputs[0].inputs[0] if node.inputs[0].op == "neg" else None
 
 
-def _times(graph: Graph, node: Node) -> Node | None:
-    return norms.product(graph, node) or branches.branch(graph, node)
+def _first_of(first: Callable, second: Callable) -> Callable:
+    return lambda graph, node: first(graph, node) or second(graph, node)
 
 
 def _soft_maximum(graph: Graph, node: Node) -> Node:
@@ -49,7 +49,15 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "relu()": _body,
     "relu6()": _body,
     "select_n": branches.select,
-    "mul": _times,
+    "mul": _first_of(norms.product, branches.branch),
+    "cond": branches.conditional,
+    "ne": branches.missing,
+    "fmax()": pieces.ignoring_nan,
+    "fmin()": pieces.ignoring_nan,
+    "cummax": pieces.running,
+    "cummin": pieces.running,
+    "gather": order.looked_up,
+    "dynamic_slice": order.looked_up,
     "reduce_max": order.reduction,
     "reduce_min": order.reduction,
     "reduce_sum": order.reduction,
@@ -59,7 +67,9 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "pow": norms.power,
     "integer_pow": norms.power,
     "square": norms.square,
-    "dot_general": norms.product,
+    "dot_general": _first_of(norms.product, branches.inner_product),
+    "trace()": gram.trace,
+    "eigh": gram.eigenvalues,
     "hypot()": _hypot,
     "log": norms.logarithm,
     "log1p": norms.logarithm,
@@ -85,9 +95,6 @@ class _Declared(AbstractKink):
     def value(self, u: Array) -> Array:
         slices = u.reshape(-1, *u.shape[u.ndim - self.axes :])
         return jax.vmap(self.function)(slices).reshape(u.shape[: u.ndim - self.axes])
-
-    def slope(self, u: Array) -> Array:
-        return jnp.zeros_like(u)
 
 
 def kink(

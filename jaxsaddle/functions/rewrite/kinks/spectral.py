@@ -18,8 +18,12 @@ def dilation(u: Array) -> Array:
     return corner + corner.mT
 
 
+def _identity(u: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(u.shape[-1], dtype=u.dtype), u.shape)
+
+
 def _shift(u: Array, level: Array) -> Array:
-    return u - level[..., None, None] * jnp.eye(u.shape[-1], dtype=u.dtype)
+    return u - level[..., None, None] * _identity(u)
 
 
 def _trace(u: Array) -> Array:
@@ -37,6 +41,9 @@ class TopEigenvalue(AbstractKink):
     def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
         return p, _shift(u, p)
 
+    def centre(self, u: Array) -> Array:
+        return _identity(u) / u.shape[-1]
+
 
 @dataclasses.dataclass(frozen=True)
 class TopEigenvalues(AbstractKink):
@@ -51,6 +58,9 @@ class TopEigenvalues(AbstractKink):
     def epigraph(self, u: Array, p: tuple[Array, Array]) -> tuple[Array, Array]:
         level, over = p
         return self.count * level + _trace(over), _shift(u, level) - over
+
+    def axis(self, u: Array) -> Array:
+        return _identity(u) * self.count / u.shape[-1]
 
     def tight(self, u: Array) -> tuple[Array, Array]:
         level = jnp.linalg.eigvalsh(u)[..., -self.count]
@@ -71,11 +81,11 @@ class Nuclear(AbstractKink):
     def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
         return _trace(p), dilation(u) - p
 
+    def axis(self, u: Array) -> Array:
+        return _identity(dilation(u)) / 2
+
     def tight(self, u: Array) -> Array:
         return PSDCone().project(dilation(u))
 
     def room(self, floor: float) -> Any:
         return PSDCone()
-
-    def multipliers(self, u: Array) -> Array:
-        return _shift(dilation(self.slope(u)), -jnp.ones(u.shape[:-2], u.dtype)) / 2

@@ -23,6 +23,8 @@ from .verdicts import orientation, wrong_way
 
 # A weight that is a difference may miss zero by this many roundings of the largest.
 ULPS = 8
+# Each multiplier of an epigraph starts with at least this share of their mean weight.
+SHARE = 0.01
 
 
 @eqx.filter_jit
@@ -125,11 +127,9 @@ def _terms(plan: Plan, values: dict[Node, Any], sound: dict[Node, Array | None])
 
 
 def _first(lift: Lift, u: Array, weight: Array) -> tuple[PyTree, Array | None]:
-    """The p and the s or q at which the lifted L has the value and a subgradient of the user's."""
+    """The p that is tight, and an s or q in the middle of its set."""
     kind = lift.form.kind
-    if lift.form.name == "term":
-        return None, None
-    if lift.form.name == "dual":
-        return None, kind.slope(u)
-    q = kind.multipliers(u)
+    if lift.form.name != "epigraph":
+        return None, kind.centre(u) if lift.form.name == "dual" else None
+    q, weight = kind.axis(u), jnp.abs(weight) + SHARE * jnp.abs(weight).mean()
     return kind.tight(u), q * jnp.expand_dims(weight, range(weight.ndim, q.ndim))

@@ -35,6 +35,8 @@ def _is_suspect(node: Node) -> bool:
         return node.is_real and bool(node.inputs[0].players)
     if node.op in ("sqrt", "pow", "sign", "convex", *_COMPARISONS):
         return "guard" in node.params
+    if node.op in ("argmax", "argmin", "sort", "top_k", "cond") and node.inputs[0].players:
+        return True
     return (node.op in KINKED and node.is_real) or bool(hidden_kink(node.op, node.params))
 
 
@@ -114,6 +116,10 @@ class Verdicts:
         plausible = self.sure[node] == EITHER and not route.bends
         plausible &= route.linear or sign != EITHER
         quiet = route.quiet or (route.obstacle in self.left and self.left[route.obstacle].quiet)
+        # As in −log(min(sigmoid(z), 1 − ε)), which is convex although the sigmoid is not concave.
+        is_guard = route.bends and not all(
+            v.players for v in self.graph.notes.get(("sides", node), ())
+        )
         if len(node.players) > 1:
             reason = "its argument depends on both x and y"
         elif player in route.partners:
@@ -126,7 +132,7 @@ class Verdicts:
             reason = f"it feeds a function that is not {shape} in L"
         elif inner and not kind.increasing:
             reason = "its argument is not affine"
-        elif inner & Curvature.concave and (inner != UNKNOWN or route.bends):
+        elif inner & Curvature.concave and (inner != UNKNOWN or is_guard):
             reason = "its argument is not known to be convex"
         elif kind.cone is None and not route.linear:
             reason = "its weight is not a constant"
@@ -143,11 +149,11 @@ class Verdicts:
             return Left(
                 "its branches are not the two sides of one kink", not all(map(is_straight, parts))
             )
-        if node.op in KINKED:
-            return Left("no rule reads this use of it", node.op in ("eigh", "svd"))
-        return Left(f"`{hidden_kink(node.op, node.params)}` inside it is out of reach")
+        if inner := hidden_kink(node.op, node.params):
+            return Left("it cannot be seen into" if inner == node.op else f"it hides a `{inner}`")
+        return Left("no rule reads this use of it", node.op in ("eigh", "svd"))
 
-    def _switches(self, node: Node) -> list[Polynomial]:
+    def _switches(self, node: Node, depth: int = 2) -> list[Polynomial]:
         """Expressions at whose zeros, or at some level of which, the node changes its slope."""
         if node.op == "select_n":
             test = next((v for v in ancestors(node.inputs[:1])[::-1] if v.op in _COMPARISONS), None)
@@ -156,7 +162,7 @@ class Verdicts:
             sides = self.graph.notes.get(("sides", node), node.inputs[:1])
         outer = [expand(self.graph, side) for side in sides]
         kinks = {v for side in outer for term in side for v in term if v.op == "kink"}
-        found = outer + [p for v in kinks for p in self._switches(v)[:8]]
+        found = outer + [p for v in kinks if depth for p in self._switches(v, depth - 1)]
         return found + [combine(p, -1, side) for p in found for side in outer if len(outer) > 1]
 
     def places(self, node: Node) -> set[frozenset]:

@@ -1,0 +1,236 @@
+"""What is found in each spelling, and that the graph computes what the user wrote."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.experimental.sparse import BCOO
+
+import jaxsaddle as js
+from jaxsaddle.functions.inputs import pose
+from jaxsaddle.functions.rewrite import kinks
+from jaxsaddle.functions.rewrite.kinks.forms import inputs
+from jaxsaddle.functions.rewrite.kinks.graph import evaluate
+from jaxsaddle.functions.rewrite.kinks.plan import make_plan
+
+rng = np.random.default_rng(0)
+A, b, w = rng.normal(size=(6, 6)), rng.normal(size=6), rng.uniform(1, 2, 6)
+SPARSE, LABELS, MASK = BCOO.fromdense(A), np.arange(6) % 3, b > 0
+norm, relu, where, lax = jnp.linalg.norm, jax.nn.relu, jnp.where, jax.lax
+eigenvalues, singular = jnp.linalg.eigvalsh, jnp.linalg.svdvals
+r = lambda x: A @ x - b
+M = lambda x: r(x).reshape(2, 3)
+S = lambda x: A + A.T + jnp.diag(x)
+
+
+def double_where(x):
+    v = jnp.sum(r(x) ** 2)
+    return where(v > 0, jnp.sqrt(where(v > 0, v, 1.0)), 0.0)
+
+
+def control(x):
+    def step(carry, u):
+        state, cost = carry
+        return (0.9 * state + u, cost + jnp.abs(state - 1)), relu(u)
+
+    (state, cost), each = lax.scan(step, (0.0, 0.0), x, reverse=True)
+    return cost + each.sum() + state
+
+
+def logistic(z):
+    return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+
+class Penalty(eqx.Module):
+    weight: jax.Array
+
+    @eqx.filter_jit
+    def __call__(self, x):
+        return self.weight * jax.checkpoint(jnp.abs)(x).sum()
+
+
+# Each with the forms that its kinks take, in order.
+REWRITTEN = [
+    (lambda x: norm(x, 1), "term Abs"),
+    (lambda x: norm(w[1:] * x[1:] / 3, 1), "term Abs"),
+    (lambda x: jnp.sign(x) @ x, "term Abs"),
+    (lambda x: jnp.sum(x * jnp.sign(x)), "term Abs"),
+    (lambda x: where(x < 0, -x, x).sum(), "term Abs"),
+    (lambda x: jnp.maximum(x, -x).sum(), "term Abs"),
+    (lambda x: jnp.sqrt(x**2).sum(), "term Abs"),
+    (lambda x: (jnp.abs(x) + jnp.abs(x) ** 2).sum(), "term Abs"),
+    (Penalty(jnp.array(2.0)), "term Abs"),
+    (lambda x: jnp.abs(SPARSE @ x).sum(), "dual Abs"),
+    (lambda x: (SPARSE @ jnp.fabs(r(x))).sum(), "dual Abs"),
+    (lambda x: jnp.abs(jnp.linalg.solve(A, x)).sum(), "dual Abs"),
+    (lambda x: jnp.abs(jnp.convolve(x, b)).mean(), "dual Abs"),
+    (lambda x: jnp.abs(jnp.cumsum(x)) @ w, "dual Abs"),
+    (lambda x: where(MASK, jnp.abs(r(x)), 0).sum(), "dual Abs"),
+    (lambda x: jax.ops.segment_sum(jnp.abs(r(x)), LABELS, 3).sum(), "dual Abs"),
+    (lambda x: jax.vmap(lambda a, t: jnp.abs(a @ x - t))(A, b).sum(), "dual Abs"),
+    (lambda x: lax.map(lambda a: jnp.abs(a @ x), A).sum(), "dual Abs"),
+    (lambda x: lax.fori_loop(0, 5, lambda i, c: c + jnp.abs(x[i + 1] - x[i]), 0.0), "dual Abs"),
+    (control, "dual Abs, dual Maximum"),
+    (lambda x: lax.scan(lambda c, u: (jnp.maximum(c, u), None), 0.0, r(x))[0], "dual Max"),
+    (lambda x: lax.scan(lambda c, u: (relu(c + u), None), 0.0, x[:3])[0], "dual Max"),
+    (lambda x: relu(r(x)).sum(), "dual Maximum"),
+    (lambda x: jnp.clip(r(x), 0).sum(), "dual Maximum"),
+    (lambda x: jnp.clip(r(x), 0, jnp.inf).sum(), "dual Maximum"),
+    (lambda x: -jnp.clip(r(x), max=1).sum(), "dual Maximum"),
+    (lambda x: -jnp.minimum(x, b) @ w, "dual Maximum"),
+    (lambda x: jnp.fmax(r(x), 0).sum(), "dual Maximum"),
+    (lambda x: jax.nn.leaky_relu(r(x)).sum(), "dual Maximum"),
+    (lambda x: where(r(x) < 1, 1 - r(x), 0).sum(), "dual Maximum"),
+    (lambda x: where(x > 0.1, 3 * x - 0.3, 0).sum(), "dual Maximum"),
+    (lambda x: where(x > b, w * (x - b), w[::-1] * (b - x)).sum(), "dual Maximum"),
+    (lambda x: jnp.sum(r(x) * (w / 3 - (r(x) < 0))), "dual Maximum"),
+    (lambda x: jnp.sum(where(r(x) >= 0, 0.9, -0.1) * r(x)), "dual Maximum"),
+    (lambda x: jnp.sum((x > 0) * x), "dual Maximum"),
+    (lambda x: lax.cond(x[0] > 1, lambda: 2 * x[0] - 2, lambda: 0.0), "dual Maximum"),
+    (lambda x: optax.hinge_loss(A @ x, np.sign(b)).mean(), "dual Maximum"),
+    (lambda x: optax.losses.perceptron_loss(A @ x, np.sign(b)).mean(), "dual Maximum"),
+    (
+        lambda x: optax.losses.multiclass_hinge_loss(A @ x.reshape(6, 1) * w, LABELS).sum(),
+        "dual Max",
+    ),
+    (lambda x: relu(jnp.abs(r(x)) - 0.5).sum(), "dual Max"),
+    (lambda x: where(jnp.abs(x) > 1, jnp.abs(x) - 1, 0).sum(), "dual Max"),
+    (lambda x: jnp.maximum(jnp.maximum(x, 2 * x - 1), 0).sum(), "dual Max"),
+    (lambda x: norm(r(x), jnp.inf), "dual Max"),
+    (lambda x: jnp.max(r(x), where=MASK, initial=-jnp.inf), "dual Max"),
+    (lambda x: jnp.nanmax(r(x)), "dual Max"),
+    (lambda x: r(x)[jnp.argmax(r(x))], "dual Max"),
+    (lambda x: jnp.ptp(r(x)), "dual Max, dual Max"),
+    (lambda x: -jnp.min(r(x) - x**2), "dual Max"),
+    (lambda x: optax.huber_loss(r(x)).max(), "dual Max"),
+    (lambda x: jnp.sort(r(x))[-1] - jnp.sort(r(x))[0], "dual Max, dual Max"),
+    (lambda x: lax.top_k(r(x), 1)[0].sum(), "dual Max"),
+    (lambda x: jnp.max(lax.cummax(x) - x), "dual Max"),
+    (lambda x: jnp.sort(r(x))[-3:].mean(), "dual TopSum"),
+    (lambda x: jnp.sort(jnp.abs(x), descending=True)[:2].sum(), "dual TopSum"),
+    (lambda x: jnp.sum(-jnp.sort(-r(x))[:2]), "dual TopSum"),
+    (lambda x: -jnp.sort(M(x))[:, :2].sum(), "dual TopSum"),
+    (lambda x: jnp.sort(M(x).T, axis=0)[::-1][:2].sum(), "dual TopSum"),
+    (lambda x: lax.top_k(logistic(r(x)), 2)[0].sum(), "dual TopSum"),
+    (lambda x: jnp.sort(jnp.abs(x)) @ np.sort(w), "term Abs, dual TopSum"),
+    (lambda x: jnp.sum(lax.top_k(r(x), 3)[0] / 3), "dual TopSum"),
+    (lambda x: r(x)[jnp.argsort(r(x))[-2:]].sum(), "dual TopSum"),
+    (lambda x: norm(x), "term Norm"),
+    (lambda x: norm(r(x)), "dual Norm"),
+    (lambda x: norm(M(x), "fro"), "dual Norm"),
+    (lambda x: norm(M(x), axis=0, keepdims=True).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(r(x) @ r(x)), "dual Norm"),
+    (lambda x: jnp.vdot(M(x), M(x)) ** 0.5, "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.einsum("ij,ij->i", M(x), M(x))).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.mean(jnp.abs(r(x)) ** 2.0)), "dual Norm"),
+    (lambda x: jnp.sqrt(w @ r(x) ** 2 + jnp.sum(w * x * x)), "dual Norm"),
+    (lambda x: jnp.sqrt(M(x) ** 2 @ w[:3]).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.sum(r(x) ** 2, where=MASK)), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.trace(M(x).T @ M(x))), "dual Norm"),
+    (lambda x: jnp.std(r(x)), "dual Norm"),
+    (lambda x: jnp.hypot(x, r(x)).sum(), "dual Norm"),
+    (lambda x: jnp.abs(jnp.fft.fft(x)).sum(), "dual Norm"),
+    (lambda x: optax.tree.norm([x, M(x)]), "dual Norm"),
+    (lambda x: optax.safe_norm(r(x), 0.0), "dual Norm"),
+    (double_where, "dual Norm"),
+    (lambda x: norm(M(x), "nuc"), "dual Nuclear"),
+    (lambda x: jnp.linalg.svd(M(x), full_matrices=False)[1].sum(), "dual Nuclear"),
+    (lambda x: jnp.abs(eigenvalues(S(x))).sum(), "dual Nuclear"),
+    (lambda x: norm(M(x), 2), "dual TopEigenvalue"),
+    (lambda x: singular(M(x))[0], "dual TopEigenvalue"),
+    (lambda x: eigenvalues(S(x)).max(), "dual TopEigenvalue"),
+    (lambda x: -jnp.linalg.eigh(S(x))[0][0], "dual TopEigenvalue"),
+    (lambda x: jnp.abs(eigenvalues(S(x))).max(), "dual TopEigenvalue"),
+    (lambda x: eigenvalues(S(x))[-2:].sum(), "epigraph TopEigenvalues"),
+    (lambda x: jnp.sqrt(eigenvalues(M(x) @ M(x).T)).sum(), "dual Nuclear"),
+    (lambda x: jnp.sqrt(eigenvalues(M(x) @ M(x).T)[-1]), "dual TopEigenvalue"),
+    (lambda x: jnp.nansum(jnp.abs(x - where(MASK, b, jnp.nan))), "dual Abs"),
+    (lambda x: r(x)[lax.top_k(r(x), 2)[1]].sum() - x[jnp.argsort(-x)[-1]], "dual TopSum, dual Max"),
+    (lambda x: where(x < -1, -x - 1, where(x > 2, x - 2, 0)).sum(), "dual Maximum, dual Maximum"),
+    (lambda x: where(x > 0, where(x > 1, 3 * x - 2, x), 0).sum(), "dual Maximum, dual Maximum"),
+    (lambda x: norm(x, 1) ** 2, "epigraph Abs"),
+    (lambda x: jnp.exp(norm(x)), "epigraph Norm"),
+    (lambda x: -jnp.log(r(x).min() + 50), "epigraph Max"),
+    (lambda x: jax.nn.logsumexp(jnp.abs(x)), "epigraph Abs"),
+    (lambda x: jax.nn.softplus(jnp.abs(x)).sum(), "epigraph Abs"),
+    (lambda x: norm(M(x), 1), "epigraph Abs, dual Max"),
+    (lambda x: norm(relu(r(x))), "epigraph Maximum, dual Norm"),
+    (lambda x: relu(norm(x) - 1) ** 2, "epigraph Norm"),
+    (lambda x: norm(M(x), axis=1).max(), "epigraph Norm, dual Maximum"),
+    (lambda x: jnp.sqrt(jnp.maximum(x @ x, 1e-12)), "epigraph Norm, dual Maximum"),
+    (lambda x: optax.huber_loss(x - b).sum() + norm(x, 1), "term Abs"),
+    (lambda x: logistic(r(x)) @ w + norm(x, 1), "term Abs"),
+]
+SMOOTH = [
+    lambda x: x @ x,
+    lambda x: jax.nn.logsumexp(r(x)) + jax.nn.log_softmax(x)[0] + jax.nn.softmax(x)[0],
+    lambda x: optax.softmax_cross_entropy_with_integer_labels(A * x, LABELS).sum(),
+    lambda x: optax.sigmoid_binary_cross_entropy(r(x), MASK).sum() + jax.nn.softplus(x).sum(),
+    lambda x: optax.huber_loss(r(x)) @ w + optax.log_cosh(x).sum(),
+    lambda x: where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5).sum(),
+    lambda x: jnp.sum(jnp.clip(x, -1, 1) ** 2 / 2 + relu(jnp.abs(x) - 1)),
+    lambda x: jnp.sum(jnp.minimum(jnp.abs(x), w) ** 2 / 2 + w * relu(jnp.abs(x) - w)),
+    lambda x: logistic(r(x)) @ w,
+    lambda x: jnp.sum(jnp.abs(x) + jnp.log1p(jnp.exp(-2 * jnp.abs(x)))),
+    lambda x: jnp.sum(relu(r(x)) ** 2) + 0.5 * relu(x) @ relu(x),
+    lambda x: jnp.sum(jnp.abs(r(x)) ** 1.5 + relu(x) ** 3),
+    lambda x: jnp.sum((x - jnp.clip(x, -1, w)) ** 2),
+    lambda x: jnp.sqrt(r(x) ** 2 + 1e-6).sum() + jnp.hypot(x, 1.0).sum(),
+    lambda x: -jnp.log(jnp.maximum(x, 1e-12)) @ w - jnp.sqrt(jnp.maximum(x, 0)).sum(),
+    lambda x: -jnp.log(jnp.clip(jax.nn.sigmoid(r(x)), 1e-7, 1 - 1e-7)) @ w,
+    lambda x: jnp.sum(x * jnp.log(jnp.maximum(x, 1e-12))),
+    lambda x: jax.nn.elu(x).sum() + jax.scipy.special.xlogy(x**2, x**2).sum(),
+    lambda x: jnp.linalg.slogdet(S(x))[1] + jnp.log(eigenvalues(S(x)) ** 2).sum(),
+    lambda x: lax.scan(lambda c, u: (jnp.logaddexp(c, u), None), 0.0, x)[0],
+    lambda x: jnp.sum(x / lax.stop_gradient(jnp.abs(x).max())) + x @ jnp.abs(b),
+]
+# Each with a word of the reason.
+LEFT = [
+    (lambda x: -jnp.abs(x).sum(), "not convex"),
+    (lambda x: jnp.min(r(x)), "not convex"),
+    (lambda x: -norm(x) + x @ x, "not convex"),
+    (lambda x: jnp.clip(x, 0, 1).sum(), "not convex"),
+    (lambda x: relu(1 - jnp.abs(x)).sum(), "not convex"),
+    (lambda x: jnp.abs(x**2 - 1).sum(), "not affine"),
+    (lambda x: relu(1 - x**2).sum(), "not known to be convex"),
+    (lambda x: jnp.sum((relu(A @ x.reshape(6, 1)) @ x[:1] - b) ** 2), "multiplied"),
+    (lambda x: relu(1 - relu(A[:, :3] * x[:3]) @ x[3:]).sum(), "multiplied"),
+    (lambda x: jnp.sin(jnp.abs(x)).sum(), "`sin`"),
+    (lambda x: where(x > 0, x + 1, 0).sum(), "branches"),
+    (lambda x: where(x < 3, -x + 3, where(x > 2, x - 2, 0)).sum(), "branches"),
+    (lambda x: norm(x, 3), "no rule"),
+    (lambda x: jnp.sqrt(x @ (A @ A.T) @ x), "no rule"),
+]
+POINTS = rng.normal(size=(2, 6))
+
+
+def planned(f):
+    problem, start = pose(lambda x, _: f(x), np.zeros(6), None, None, None, ())
+    plan = make_plan(problem, start)
+    graph = lambda x: evaluate([plan.output], inputs(plan, problem.function, (x, None)))[0]
+    both = jax.jit(lambda x: (f(x), graph(x)))
+    for x in POINTS:
+        np.testing.assert_allclose(*both(x), rtol=1e-12)
+    return plan
+
+
+@pytest.mark.parametrize(("f", "forms"), REWRITTEN)
+def test_a_spelling_is_read(f, forms):
+    plan = planned(f)
+    found = [f"{lift.form.name} {type(lift.form.kind).__name__}" for lift in plan.lifts]
+    assert (", ".join(found), plan.notes) == (forms, ())
+
+
+@pytest.mark.parametrize("f", SMOOTH)
+def test_a_smooth_function_is_the_very_same_problem(f):
+    problem, start = pose(lambda x, _: f(x), np.zeros(6), None, None, None, ())
+    assert kinks.lift(problem, start, "auto")[0] is problem, js.explain(lambda x, _: f(x), start.x)
+
+
+@pytest.mark.parametrize(("f", "reason"), LEFT)
+def test_a_kink_that_may_not_be_rewritten_is_named(f, reason):
+    plan = planned(f)
+    assert not plan.lifts
+    assert any(reason in note and f"{__file__}:" in note for note in plan.notes), plan.left
