@@ -105,3 +105,30 @@ def test_it_holds_with_the_whole_space_as_cone():
 @pytest.mark.parametrize("name", PERTURBATIONS)
 def test_a_step_three_times_too_long_breaks_it(name):
     assert margins(name, 1.0, stretch=3.0)[0].min() < -1e-6
+
+
+def test_within_an_epoch_every_step_of_the_default_nears_the_saddle():
+    rng = np.random.default_rng(0)
+    A, answer = rng.normal(size=(4, 5)), (np.array([0, 1, 2, 0, 0.5]), np.array([1, 0, 0.3, 2]))
+    pushes = np.array([1, 0, 0, 2, 0]), np.array([0, 1, 0, 0])
+
+    def L(x, y):
+        u, v = x - answer[0], y - answer[1]
+        return jnp.cosh(u[:3]).sum() + v @ A @ u + pushes[0] @ u - pushes[1] @ v
+
+    positive, solver = js.sets.NonNegative(), js.Adaptive()
+    run = js.init(L, np.full(5, 3.0), np.zeros(4), positive, positive)
+    step = jax.jit(lambda state: solver.step(run.task.problem, state))
+    for _ in range(3):
+        run = js.step(run, 20)
+        state = run.state.solver
+        parts = lambda point, metric=state.metric: zip(point, answer, metric, strict=True)
+        distance = lambda point: sum(np.sum((v - a) ** 2 / t) for v, a, t in parts(point))  # noqa: B023
+        first = distance(state.iterate.point)
+        for _ in range(20):
+            iterate, move = step(state)
+            # γ(2 − γ)E²/‖d‖² is (2 − γ)τE, with γ = 1.9.
+            fall = distance(state.iterate.point) - distance(iterate.point)
+            assert fall >= 0.1 * move.tau * move.gap * (1 - 1e-6)
+            state = state._replace(iterate=iterate)
+        assert distance(state.iterate.point) < 0.5 * first

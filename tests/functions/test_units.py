@@ -1,0 +1,108 @@
+"""A function's solve does not depend on its units, and makes no false claim in odd ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxsaddle as js
+from benchmarks import as_functions, campaign, collection
+
+POSITIVE, inf = js.sets.NonNegative(), np.inf
+
+
+def linear(x, y, c, A, b):
+    return c @ x + y @ (A @ x - b)
+
+
+def solve_linear(c, A, b, lower, upper, y0=None, **options):
+    y0 = np.zeros_like(b) if y0 is None else y0
+    X = js.sets.Box(lower, upper)
+    return js.solve(linear, np.zeros_like(c), y0, X, POSITIVE, (c, A, b), **options)
+
+
+# The third and fourth rows are one equality.
+C, B = np.array([3.0, 5, -4, 3, -1, 7, 7, 0]), np.array([-10.0, -10, 17, -17, 4, -11])
+A = np.array(
+    [
+        [-4.0, -4, 1, 0, 0, -3, 0, 0],
+        [-4, -4, 1, 0, 0, -3, 0, 0],
+        [2, 2, -3, 3, 1, -2, 3, -1],
+        [-2, -2, 3, -3, -1, 2, -3, 1],
+        [0, 0, 2, 0, 3, 0, -3, 0],
+        [3, 3, -2, -3, 0, 0, -4, 1],
+    ]
+)
+LOWER, UPPER = np.array([0, -inf, 0, -inf, 0, 0, 0, 0]), np.array([2, inf, 2, inf, inf, inf, 3, 1])
+OPTIMUM = scipy.optimize.linprog(C, A, B, bounds=np.c_[LOWER, UPPER]).fun
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+def test_the_steps_are_the_same_in_any_units():
+    rng, usual = np.random.default_rng(0), solve_linear(C, A, B, LOWER, UPPER, max_steps=60)
+    for _ in range(5):
+        scale, rows, columns = (10 ** rng.uniform(-6, 6, size) for size in ((), 6, 8))
+        data = scale * C * columns, rows[:, None] * A * columns, rows * B
+        odd = solve_linear(*data, LOWER / columns, UPPER / columns, max_steps=60)
+        np.testing.assert_allclose(odd.x * columns, usual.x, atol=1e-7)
+        np.testing.assert_allclose(odd.y * rows / scale, usual.y, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+def test_multipliers_that_cancel_do_not_fool_float32():
+    rows = np.array([4, 4096, 4096, 1 / 64, 128, 32])
+    data = [np.float32(v) for v in (C, rows[:, None] * A, rows * B, LOWER, UPPER)]
+    sol = solve_linear(*data)
+    assert sol.success and sol.value == pytest.approx(OPTIMUM, rel=1e-4)
+    for size in 1e3, 1e5, 1e7:
+        sol = solve_linear(*data, np.float32(size * np.array([0, 0, 1, 1, 0, 0]) / rows))
+        assert sol.status in (js.Status.converged, js.Status.stalled, js.Status.max_steps)
+        assert not sol.success or sol.value == pytest.approx(OPTIMUM, rel=1e-3)
+
+
+def test_a_constraint_that_the_set_implies():
+    target = np.array([0.3, 0.1, 0.9, 0.4, -0.2]) / 1.1
+    L = lambda x, y: jnp.sum((x - target) ** 2) + y * (x.sum() - 0.7)
+    sol = js.solve(L, np.zeros(5), 0.0, js.sets.Simplex(0.7))
+    level = scipy.optimize.brentq(lambda t: (target - t).clip(0).sum() - 0.7, -1, 1)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, (target - level).clip(0), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        ("Box", "float64"),
+        ("Box", "float32"),
+        ("Affine", "float32"),
+        ("Polyhedron", "float64"),
+        ("x log x, Simplex", "float64"),
+        ("log det", "float64"),
+    ],
+)
+def test_a_slice_of_the_campaign(family, dtype):
+    assert [campaign.outcome(family, seed, dtype)[0] for seed in range(15)] == ["solved"] * 15
+
+
+def test_a_simplex_written_as_a_polyhedron():
+    X, u = js.sets.Polyhedron(A_eq=np.ones((1, 8)), b_eq=np.ones(1), lower=0), np.ones(8) / 8
+    for seed in range(10):
+        M = np.random.default_rng(seed).normal(size=(8, 8))
+        sol = js.solve(lambda x, y, M: x @ M @ y, u, u, X, js.sets.Simplex(), (M,))
+        assert sol.success and abs(sol.x.sum() - 1) < 1e-12 and sol.x.min() >= 0
+        assert (sol.x @ M).max() - (M @ sol.y).min() < 1e-7
+
+
+@pytest.mark.parametrize(("kind", "name"), [("netlib", "kb2"), ("qp", "HS268")])
+def test_a_public_program_as_a_function(data, kind, name):
+    sol, optimum = as_functions.solve(collection.load(kind, name)), collection.table(kind)[name]
+    assert sol.success and collection.objective_error(sol.value, optimum["optimum"]) < 1e-5
+
+
+def test_a_function_whose_rule_calls_itself_has_no_second_derivative():
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda x: (exp(x), exp(x)), lambda value, g: (value * g,))
+    sol = js.solve(lambda x, y: jnp.sum(exp(x) ** 2 - 8 * x), [0, 1], None, js.sets.Box(-5, 5))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.log(2), rtol=1e-6)
