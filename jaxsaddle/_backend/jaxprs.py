@@ -71,8 +71,7 @@ class _Reader:
         for eqn in jaxpr.eqns:
             self.has_rules |= not _RULES.isdisjoint(eqn.params)
             params = [(k, self.value(v)) for k, v in eqn.params.items() if k not in _RULES]
-            context = eqn.ctx.compute_type, repr(eqn.ctx.xla_metadata)
-            form.append((eqn.primitive, *params, context, use(eqn.invars), define(eqn.outvars)))
+            form.append((eqn.primitive, *params, use(eqn.invars), define(eqn.outvars)))
         return self._seen.setdefault(id(jaxpr), (*form, use(jaxpr.outvars)))
 
     def value(self, value: Any) -> Any:
