@@ -136,14 +136,14 @@ def minimax(
             return tree.map(players.difference, y, arrays.y), outer
 
         def include() -> PyTree:
-            new = optax.tree.cast_like(optax.apply_updates(arrays, Point(dx, dy)), point)
             rate = 1 - (1 - gap / k) ** (RECENCY + 1)
-            toward = lambda old, v: old + rate.astype(old.dtype) * (v - old)
+            toward = lambda old, v: old + rate.astype(old.dtype) * (v.astype(old.dtype) - old)
             return where.join(tree.map(toward, where.split(state.average, "state"), new))
 
         dx, inner = _when(sound, descend, (optax.tree.zeros_like(arrays.x), state.minimizer))
         work = _when(due, lambda: _inner_product(g.x, dx), jnp.zeros((), dtype))
         dy, outer = _when(sound, ascend, (optax.tree.zeros_like(arrays.y), state.maximizer))
+        new = optax.apply_updates(arrays, Point(dx, dy))  # In `include` this would copy the model.
         return where.join(Point(dx, dy)), MinimaxState(
             count=optax.safe_increment(state.count),
             skipped=state.skipped + ~sound,
