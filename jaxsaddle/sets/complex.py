@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._util.parts import is_parts, join, separate_like
@@ -126,7 +127,9 @@ def _by_entry(v: PyTree, on_parts: Callable, on_reals: Callable = lambda a: a) -
 
 
 def _shapes(v: PyTree) -> PyTree:
-    return jax.eval_shape(join, v)
+    """The complex point to check a set against, in no memory."""
+    blank = lambda like: np.broadcast_to(np.zeros((), like.dtype), like.shape)
+    return jax.tree.map(blank, jax.eval_shape(join, v))
 
 
 def _moduli(space: Any, v: PyTree, name: str) -> AbstractSet:

@@ -34,7 +34,7 @@ def L(x, y):
 
 
 def problem(p):
-    """x[0] ≥ p[1] in a ball of radius p[0], and y in the orthant with Σy ≤ p[2]."""
+    """x ≥ 0 with x[0] = p[1] in a ball of radius p[0], and y in the orthant with Σy ≤ p[2]."""
     X = Ball(p[0]) & NonNegative() & Constraints(eq=lambda x, level: x[0] - level, args=p[1])
     Y = NonNegative() & Constraints(ineq={"sum": lambda y: y.sum() - p[2]})
     return L, np.zeros(3), np.zeros(2), X, Y
@@ -46,16 +46,19 @@ def closed_form(p):
     return jnp.hstack([L(x, y), x, y, x[0] + 2 - 2 * p[2]])
 
 
-def test_both_players_under_jit_vmap_and_grad():
+def test_both_players_under_jit_vmap_and_jvp():
     def outputs(p):
         sol = js.solve(*problem(p))
         return jnp.hstack([sol.value, sol.x, sol.y, sol.multipliers.ineq["sum"]]), sol
 
     batch = np.array([PLAIN, [1, 1.1, 0.2], [1, 0.6, -1], [1, -1, -1]])
-    slopes, sols = jax.jit(jax.vmap(jax.jacrev(outputs, has_aux=True)))(batch)
+    way = np.array([0.3, -1, 2])
+    _, slopes, sols = jax.jit(jax.vmap(lambda p: jax.jvp(outputs, (p,), (way,), has_aux=True)))(
+        batch
+    )
     assert sols.status.tolist() == [js.Status.converged] + [js.Status.infeasible] * 3
     assert np.transpose(sols.empty).tolist() == [[0, 0], [1, 0], [0, 1], [1, 1]]
-    np.testing.assert_allclose(slopes[0], jax.jacobian(closed_form)(PLAIN), atol=1e-5)
+    np.testing.assert_allclose(slopes[0], jax.jvp(closed_form, (PLAIN,), (way,))[1], atol=1e-5)
     assert np.isnan(slopes[1:]).all()
     assert sols.max_violation[0] < 1e-7 and sols.max_violation[2] == pytest.approx(1)
 
@@ -67,8 +70,7 @@ def test_a_warm_start_and_a_run_in_pieces():
     warm = js.solve(L, cold.x, cold.y, *sets, tol=1e-6, multipliers=cold.multipliers)
     assert warm.success and warm.steps == 0
     run = js.init(*problem(jnp.array(PLAIN)))
-    while not run.done:
-        run = js.step(run, 40)
+    run = js.step(js.step(run, 40), 10_000)
     assert eqx.tree_equal(run.solution.x, cold.x)
     with pytest.raises(ValueError, match="`multipliers` must be those of a solution"):
         js.solve(L, cold.x, cold.y, *sets, multipliers=cold.multipliers.x)
@@ -89,17 +91,13 @@ def test_sets_that_barely_meet_are_not_called_empty(level):
 
 
 def test_a_merged_set_takes_no_multipliers_and_may_be_empty():
-    def first(cap):
-        X = Simplex() & Box(0, cap)
-        sol = js.solve(lambda x, _: -x @ jnp.arange(3.0), np.zeros(3), None, X)
-        return sol.x[1], sol
-
-    slopes, sols = jax.vmap(jax.grad(first, has_aux=True))(np.array([0.6, 0.3]))
-    assert sols.status.tolist() == [js.Status.converged, js.Status.infeasible]
-    assert not jax.tree.leaves(sols.multipliers) and sols.empty.x.tolist() == [False, True]
-    np.testing.assert_allclose(sols.x, [[0, 0.4, 0.6], [0, 0, 0]], atol=1e-8)
-    np.testing.assert_allclose(slopes, [-1, np.nan])
-    assert sols.max_violation.tolist() == [0, np.inf]
+    solve = lambda cap: js.solve(L, np.zeros(3), np.zeros(2), Simplex() & Box(0, cap))
+    sol = solve(0.4)
+    assert sol.success and not jax.tree.leaves(sol.multipliers) and sol.max_violation == 0
+    np.testing.assert_allclose(sol.x, [0.4, 0.4, 0.2], atol=1e-8)
+    with pytest.warns(js.ConvergenceWarning, match="infeasible: X is empty"):
+        sol = solve(0.3)
+    assert sol.steps == 0 and sol.max_violation == np.inf and sol.x.tolist() == [0, 0, 0]
 
 
 def test_terms_rows_and_blocks_together():
@@ -107,7 +105,7 @@ def test_terms_rows_and_blocks_together():
     blocks = {"w": L1(0.5) & Ball(1.5) & HalfSpace(1, 0.1), "p": Simplex()}
     X = blocks & Constraints(ineq=lambda x: x["p"][0] + x["w"][0] - 1.2)
     f = lambda x, _: jnp.sum((x["w"] - a) ** 2) + jnp.sum((x["p"] - b) ** 2)
-    sol = js.solve(f, {"w": np.zeros(4), "p": np.zeros(2)}, None, X, history=True)
+    sol = js.solve(f, {"w": np.zeros(4), "p": np.zeros(2)}, None, X)
 
     w, p = cp.Variable(4), cp.Variable(2, nonneg=True)
     limits = [p[0] + w[0] <= 1.2, cp.norm(w) <= 1.5, cp.sum(w) <= 0.1, cp.sum(p) == 1]

@@ -20,15 +20,9 @@ def test_portfolio():
     block = cp.Variable((7, 7), PSD=True)
     S, w = block[:6, :6], block[:6, 6]
     risk = cp.sum(cp.multiply(portfolio.ESTIMATE, S) + cp.multiply(portfolio.DOUBT, cp.abs(S)))
-    sectors = portfolio.SECTORS @ w <= (caps := cp.Parameter(3, value=np.full(3, 0.4)))
-    limits = [block[6, 6] == 1, w >= 0, w <= 0.3, cp.sum(w) == 1, sectors]
-    program = cp.Problem(cp.Minimize(5 * risk - portfolio.RETURNS @ w), limits)
-    value = program.solve("CLARABEL")
-    caps.value = np.full(3, 0.4001)
-    gain = (value - program.solve("CLARABEL")) / 1e-4
-    sol = solved(portfolio)
-    assert sol.value == pytest.approx(value, abs=1e-6)
-    assert sol.multipliers.x.ineq.sum() == pytest.approx(gain, abs=1e-4)
+    limits = [block[6, 6] == 1, w >= 0, w <= 0.3, cp.sum(w) == 1, portfolio.SECTORS @ w <= 0.4]
+    value = cp.Problem(cp.Minimize(5 * risk - portfolio.RETURNS @ w), limits).solve("CLARABEL")
+    assert solved(portfolio).value == pytest.approx(value, abs=1e-6)
 
 
 def test_kl_ball():

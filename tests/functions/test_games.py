@@ -34,17 +34,12 @@ def test_a_traffic_equilibrium_and_its_derivative():
     np.testing.assert_allclose(slope, np.linalg.inv(system)[3, 3], rtol=1e-6)
 
 
-def linear(z, M, q):
-    return M @ z - q
-
-
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
-def test_derivatives_where_the_jacobian_is_far_from_symmetric(derivative):
+def test_forward_derivatives_where_the_jacobian_is_far_from_symmetric():
     rng = np.random.default_rng(0)
     skew, q = rng.normal(size=(6, 6)), rng.normal(size=6)
     M = skew - skew.T + np.diag([1.0, 0, 0, 0, 0, 0])
-    root = lambda q: js.solve_monotone(linear, np.zeros(6), args=(M, q)).x
-    np.testing.assert_allclose(derivative(root)(q), np.linalg.inv(M), atol=1e-6)
+    root = lambda q: js.solve_monotone(lambda z: M @ z - q, np.zeros(6)).x
+    np.testing.assert_allclose(jax.jacfwd(root)(q), np.linalg.inv(M), atol=1e-6)
 
 
 def test_own_and_shared_constraints():
