@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._util import tree
+from .._util.parts import separate
 
 
 def _alarm(v: Array, failed: Array, *, transposed: bool) -> Array:
@@ -41,7 +42,7 @@ mlir.register_lowering(_alarm_p, mlir.lower_fun(_evaluate, multiple_results=Fals
 
 def guarded(derivative: Callable[[PyTree], PyTree], tangents: PyTree, success: Array) -> PyTree:
     """Apply the linear map `derivative` to `tangents`; without `success` the result is NaN."""
-    everything = tree.total(tangents)
+    everything = tree.total(separate(tangents))
 
     def flag(v: Array) -> Array:
         alarm = _alarm(jnp.zeros_like(v) + everything, ~success, transposed=False)

@@ -120,6 +120,8 @@ class Lagrangian(AbstractProblem):
         size = optimality.sizes(sets, point, unit, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
         found = probing.probe(self._defined_gradient, sets, centre, optimality.reach(tol), steps)
+        if not self.symmetric:  # An operator has no values that could disagree.
+            found = found._replace(nonconvex=found.bent)
         terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
         scales = Scales(size, terms.allowed)
         residual, reading = optimality.residual(sets, point, gradient, scales)

@@ -71,9 +71,9 @@ def test_the_shortest_solution_and_its_derivative():
         power = lambda z, y: jnp.sum(jnp.abs(z) ** 2) + jnp.vdot(y, A @ z - b).real
         return js.solve(power, np.zeros(9, complex), [0j, 0j]).x
 
-    point, change = jax.jvp(shortest, (b,), (1j * b[::-1],))
+    point, pull_back = jax.vjp(shortest, b)
     np.testing.assert_allclose(point, np.linalg.pinv(A) @ b, atol=1e-7)
-    np.testing.assert_allclose(change, np.linalg.pinv(A) @ (1j * b[::-1]), atol=1e-6)
+    np.testing.assert_allclose(pull_back(Z.ravel())[0], Z.ravel() @ np.linalg.pinv(A), atol=1e-6)
 
 
 def test_complex_and_real_leaves_side_by_side_in_single_precision():

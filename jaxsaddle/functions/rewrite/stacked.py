@@ -94,6 +94,11 @@ class Monotone(Lagrangian):
 
 
 class OperatorStructure(FunctionStructure):
+    def __init__(self, problem: Lagrangian):
+        super().__init__(problem)
+        if self.newton is not None and not self.newton.dense:
+            self.newton = None  # Its iterative solve is for symmetric systems.
+
     def grad_x(self, x: PyTree, y: PyTree, image: PyTree) -> tuple[Array | None, PyTree]:
         return None, x
 
