@@ -18,8 +18,17 @@ from .cases import FIRST_CASES, OPTIMIZERS, REWRITTEN, RUNS, begin, names, train
 
 FIRST = Path(__file__).parent / "0.1.0"
 LEAVES = json.loads((FIRST / "leaves.json").read_text())
-# Private fields of 0.1.0 that have another name now, and the same place.
-RENAMED: dict[str, str] = {}
+# Private fields of 0.1.0 and the names that their places have now.
+RENAMED = {
+    "gauge.size": "scales.size",
+    "gauge.scale": "scales.terms",
+    "gauge.ceiling.x": "trend.growth",
+    "gauge.ceiling.y": "trend.roughness",
+    "memory.residual": "memory.units",
+    "memory.seed": "memory.stamp",
+    "watch.extent": "watch.edges",
+    "memory.watch": "memory.progress",
+}
 
 fresh = functools.cache(begin)
 
