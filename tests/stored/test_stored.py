@@ -60,7 +60,8 @@ def test_the_leaves_have_their_old_order(name):
     loaded = eqx.tree_deserialise_leaves(FIRST / f"{name}.eqx", fresh(name))
     np.testing.assert_array_equal(numbers(loaded), numbers(js.load(FIRST / name, fresh(name))))
     if name in RUNS:  # The arrays that L reads have numbers for names.
-        ours, stored = (numbers(run.task) for run in (fresh(name), loaded))
+        problems = fresh(name).task.problem, loaded.task.problem
+        ours, stored = (numbers(getattr(problem, "function", problem)) for problem in problems)
         np.testing.assert_allclose(ours, stored, rtol=1e-5, atol=1e-12)
 
 
