@@ -143,7 +143,7 @@ def advance(
     clip = each(_clipping, old, force)
     raw, free, force = (tree.mul(clip, v) for v in (leaves(g), free, force))
     new = each(functools.partial(_observe, k), old, free, force, shared(free))
-    state = _note_work(state, work, span, sum(jnp.sum(v != 0) for v in free), k)
+    state = _note_work(state, work, span, tree.total([v != 0 for v in free]), k)
 
     fast = shared([jnp.sqrt(m.fast_power) for m in new])
     slow = shared([jnp.sqrt(m.slow_power) for m in new])

@@ -15,15 +15,7 @@ from ..sets.base import divide, floating
 
 
 class AbstractConstraint(eqx.Module):
-    """A constraint as one batch measures it. Each entry of `value` has its own multiplier.
-
-    Args:
-        value: an array, best an unbiased estimate. The multipliers follow it.
-        proxy: a differentiable stand-in for `value`, whose gradient the model follows instead.
-        index, size: for a family of `size` constraints, which of them the rows of `value` are.
-            A member that appears twice counts twice.
-        where: false for the entries that this batch says nothing of.
-    """
+    """A constraint as one batch measures it. Each entry of `value` has its own multiplier."""
 
     value: Float[Array, "*shape"]
     index: Array | None
@@ -78,6 +70,7 @@ class Inequality(AbstractConstraint):
         value: an array, best an unbiased estimate. The multipliers follow it.
         proxy: a differentiable stand-in for `value`, whose gradient the model follows instead.
         index, size: for a family of `size` constraints, which of them the rows of `value` are.
+            A member that appears twice counts twice.
         where: false for the entries that this batch says nothing of.
     """
 
@@ -176,7 +169,7 @@ class Lagrangian:
                 "`function` must return a loss and a dict of constraints, not "
                 + eqx.tree_pformat(result)
             )
-        loss, constraints, aux = (*result, None)[:3]
+        loss, constraints, aux = result[0], result[1], result[2] if len(result) == 3 else None
         if not eqx.is_array_like(loss) or jnp.shape(loss) != ():
             raise ValueError(f"the loss must be a scalar, not {eqx.tree_pformat(loss)}")
         return loss, {name: _constraint(name, c) for name, c in constraints.items()}, aux
@@ -233,7 +226,7 @@ def _constraint(name: str, given: Any) -> AbstractConstraint:
             f"the constraint {name!r} must be an Inequality, an Equality or an array of numbers, "
             f"not {eqx.tree_pformat(given)}. For a <= b write a - b."
         )
-    return Inequality(given)
+    return Inequality(given)  # type: ignore[call-arg]
 
 
 def _report(loss: Array, constraints: dict[str, AbstractConstraint], aux: Any) -> Report:

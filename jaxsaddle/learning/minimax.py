@@ -96,13 +96,15 @@ def minimax(
         return where, arrays, point, players.sets_of(X, Y, point)
 
     def init(params: PyTree) -> MinimaxState:
-        counters = [jnp.zeros((), jnp.int32) for _ in range(3)]
+        count, skipped, sampled = (jnp.zeros((), jnp.int32) for _ in range(3))
         if players.is_placeholder(params):
             mean = params if average else None
-            return MinimaxState._make([*counters, minimizer.init(params), 0, mean])
+            return MinimaxState(count, skipped, sampled, minimizer.init(params), 0, mean)
         where, arrays, point, sets = pose(params)
         return MinimaxState(
-            *counters,
+            count,
+            skipped,
+            sampled,
             _stored(minimizer, where, arrays.y, minimizer.init(arrays.x)),
             ascent.begin(sets.y, point.y) if maximizer is None else maximizer.init(arrays.y),
             where.join(tree.map(jnp.copy, point)) if average else None,
@@ -157,8 +159,9 @@ def minimax(
 
 
 def averaged(state: PyTree, params: PyTree = None) -> PyTree:
-    """The point to evaluate: the mean of `minimax`'s iterates, with the weight k² on update k.
+    """The point to evaluate: a mean of `minimax`'s iterates, with the weight k² on update k.
 
+    It takes in every seventh iterate, and more at first, so it may lag by six updates.
     It is built like the parameters and lies in the sets. Its floats have at least 32 bits.
 
     Args:
