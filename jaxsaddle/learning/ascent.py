@@ -58,7 +58,9 @@ class Radius:
     sparse = 10  # The most steps' work that an entry collects while batches miss it.
     recency = 4  # Step k has the weight k to this power in the mean of h.
     tied, steady = 0.1, 6  # Tied entries take this part of r, and ρ to this power of the rest.
-    width = 0.04  # The work gives at most this part of the set's width.
+    # The work gives at most these multiples of the width of a box, of that of a set that ties
+    # entries together, and of the size of a free start that is not zero.
+    box, width, start = 2.0, 0.04, 0.24
     growth = 1e8  # The mean of h gives at most this multiple, lest infeasibility overflow it.
 
 
@@ -68,7 +70,7 @@ class Moments(NamedTuple):
     hidden: Entries  # h
     mean: Entries  # of h
     size: Entries  # the largest of the mean
-    width: Entries  # of the set, or six deviations of a start that is free and not zero
+    limit: Entries  # of the part of r that the work gives
     visits: Entries  # the batches whose gradient was not zero
     peak: Entries  # max|g|
     squares: Entries  # G
@@ -94,24 +96,27 @@ def _root_mean_square(v: PyTree) -> PyTree:
     return tree.full_like(v, jnp.sqrt(tree.mean(tree.mul(v, v))))
 
 
-def _width(part: AbstractSet, start: PyTree) -> PyTree:
+def _limit(part: AbstractSet, start: PyTree) -> PyTree:
     if isinstance(part, Free):  # A network's small gradients must not be taken for small units.
-        return tree.map(lambda v: jnp.where(v > 0, 6 * v, jnp.inf), _root_mean_square(start))
+        return tree.map(
+            lambda v: jnp.where(v > 0, Radius.start * v, jnp.inf), _root_mean_square(start)
+        )
     if not part.has_oracle and not isinstance(part, Box):
         return tree.full_like(start, jnp.inf)
     way = tree.scale(1e6, noise(start, jnp.zeros((), int)))  # long enough to outweigh a term
     chord = tree.sub(part.minimize_linear(way), part.minimize_linear(tree.scale(-1, way)))
-    finish = lambda v, like: jnp.zeros_like(like) + jnp.where(jnp.isnan(v), jnp.inf, v)
+    factor = Radius.box if is_separable(part) else Radius.width
+    finish = lambda v, like: jnp.zeros_like(like) + jnp.where(jnp.isnan(v), jnp.inf, factor * v)
     return tree.map(finish, _shared(part, chord), start)
 
 
 def begin(space: AbstractSet, y: PyTree) -> AscentState:
     """The state at `y`. No two leaves share a buffer, so that `jit` can be given them."""
     start = space.confine(y)
-    widths = jax.tree.leaves(by_part(_width, space, start))
+    limits = jax.tree.leaves(by_part(_limit, space, start))
     moments = tuple(
-        Moments(jnp.copy(h), jnp.copy(h), abs(h), width, *(jnp.zeros_like(h) for _ in range(7)))
-        for h, width in zip(jax.tree.leaves(start), widths, strict=True)
+        Moments(jnp.copy(h), jnp.copy(h), abs(h), limit, *(jnp.zeros_like(h) for _ in range(7)))
+        for h, limit in zip(jax.tree.leaves(start), limits, strict=True)
     )
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(y))
     return AscentState(moments, *(jnp.zeros((), dtype) for _ in range(3)))
@@ -206,11 +211,11 @@ def _radius(
 ) -> Entries:
     missed = jnp.minimum(divide(k * jnp.sum(m.visits > 0), m.visits.sum()), Radius.sparse)
     guess = divide(unit * missed, m.peak)
-    radius = jnp.minimum(guess, Radius.width * m.width) + jnp.minimum(size, Radius.growth * guess)
+    radius = jnp.minimum(guess, m.limit) + jnp.minimum(size, Radius.growth * guess)
     # A first gradient may be a rounding error, and tells nothing of the units.
     warm = jnp.minimum(k / Integral.warmup, 1) * jnp.clip((m.visits - 1) / 2, 0, 1)
     tied = Radius.tied + (1 - Radius.tied) * rho**Radius.steady
-    return warm * (radius if separable else tied * jnp.minimum(radius, m.width))
+    return warm * (radius if separable else tied * jnp.minimum(radius, m.limit / Radius.width))
 
 
 def _integral_step(m: Moments, radius: Entries) -> Entries:

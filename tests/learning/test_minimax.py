@@ -256,3 +256,10 @@ PAIR, PLAIN = (jnp.ones(2), jnp.ones(())), js.minimax(optax.sgd(1))
 def test_a_wrong_call_names_its_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_an_adversary_crosses_its_box_in_few_steps():
+    opt = js.minimax(optax.adam(0.1), Y=js.sets.Box(-0.1, 0.1))
+    L = lambda x, y, _: jnp.mean((x + y - 5) ** 2)
+    (params, _), _ = jax.jit(lambda: play(opt, L, (jnp.zeros(()), jnp.zeros(4)), jnp.zeros(30)))()
+    np.testing.assert_allclose(params[1], -0.1)
