@@ -79,39 +79,39 @@ def expression(rng, depth, flips=0.0):
     )
 
 
-def convex_case(seed, depth=1) -> tuple[Any, float]:
+def convex_case(seed, depth=1, **options) -> tuple[Any, float]:
     """A solution and CVXPY's value: in turn alone, mirrored, in constraints and in a game."""
     rng, x, zero = np.random.default_rng(seed), cp.Variable(N), np.zeros(N)
     first, second, c = expression(rng, depth), expression(rng, depth - 1), 2 * rng.normal(size=N)
     smooth, objective = lambda x: 0.2 * x @ x + c @ x, 0.2 * cp.sum_squares(x) + c @ x
     sign, constraints = 1, []
     if seed % 4 == 0:
-        sol = js.solve(lambda x, _: smooth(x) + first.jax(x), zero, None, tol=TOL)
+        sol = js.solve(lambda x, _: smooth(x) + first.jax(x), zero, None, tol=TOL, **options)
         objective += first.cvxpy(x)
     elif seed % 4 == 1:
         L = lambda _, y: -smooth(y) - first.jax(y)
-        sol, sign = js.solve(L, None, zero, Y=js.sets.Box(-0.5, 1), tol=TOL), -1
+        sol, sign = js.solve(L, None, zero, Y=js.sets.Box(-0.5, 1), tol=TOL, **options), -1
         objective, constraints = objective + first.cvxpy(x), [x >= -0.5, x <= 1]
     elif seed % 4 == 2:
         limit = float(first.jax(zero)) + 0.5
         f, ineq = lambda x: smooth(x) + second.jax(x), lambda x: first.jax(x) - limit
-        sol = js.minimize(f, zero, ineq, tol=TOL)
+        sol = js.minimize(f, zero, ineq, tol=TOL, **options)
         objective, constraints = objective + second.cvxpy(x), [first.cvxpy(x) <= limit]
     else:
         L = lambda x, p: smooth(x) + p[0] * first.jax(x) + p[1] * second.jax(x)
-        sol = js.solve(L, zero, np.ones(2) / 2, Y=js.sets.Simplex(), tol=TOL)
+        sol = js.solve(L, zero, np.ones(2) / 2, Y=js.sets.Simplex(), tol=TOL, **options)
         objective += cp.maximum(first.cvxpy(x), second.cvxpy(x))
     return sol, sign * cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
 
 
-def nonconvex_case(seed, depth=1) -> tuple[Any, float]:
+def nonconvex_case(seed, depth=1, **options) -> tuple[Any, float]:
     """A solution, and the steepest fall of L that a search around it finds."""
     rng = np.random.default_rng(seed)
     rough, c = expression(rng, depth, flips=0.5), rng.normal(size=N) * (seed % 2)
     f = lambda x: x @ x + c @ x + rough.jax(x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.ConvergenceWarning)
-        sol = js.solve(lambda x, _: f(x), np.zeros(N), None, tol=TOL, max_steps=2000)
+        sol = js.solve(lambda x, _: f(x), np.zeros(N), None, tol=TOL, max_steps=2000, **options)
     moves = 1e-4 * np.r_[np.zeros((1, N)), rng.normal(size=(2000, N))]
     values = np.asarray(jax.jit(jax.vmap(f))(sol.x + moves))
     return sol, (sol.value - values.min()) / 1e-4
