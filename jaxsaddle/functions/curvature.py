@@ -19,6 +19,9 @@ from ..sets import AbstractSet, Free
 PROBES = 6
 # A move of one unit changes a gradient by this many times its terms at most.
 STEEPEST = 8
+# A full tx answers any ty, as in the method of multipliers. So y takes the long steps that it would
+# if x moved by this part of its usual motion.
+LEAN = 0.05
 # An unconstrained block takes a full matrix if it has at most this many entries, and its
 # Hessian columns fit in this many numbers.
 FULL_UP_TO, FULL_MEMORY = 256, 2**24
@@ -52,6 +55,10 @@ def products(sets: Point, sizes: Point) -> int:
 def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, seed: Array) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
 
+    full, zeros = full_blocks(sets, Point(*map(tree.size, motion))), tree.full_like(motion, 0)
+    if full.x and not full.y:
+        motion = motion._replace(x=tree.scale(LEAN, motion.x))
+
     def probe(index: Array, sums: Point) -> Point:
         change = hessian(tree.mul(motion, noise(motion, seed * 64 + 32 + index)))
         return tree.add_scaled(sums, 1.25 / PROBES, tree.zero_nonfinite(tree.absolute(change)))
@@ -63,7 +70,6 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
         lambda change, unit: jnp.minimum(change, most / unit), response, known.units
     )
     tx, ty = map(_diagonal, sets, motion, response, known.residual, known.units, known.terms)
-    full, zeros = full_blocks(sets, Point(*map(tree.size, motion))), tree.full_like(motion, 0)
     if full.y:
 
         def along_y(v: PyTree) -> tuple[PyTree, PyTree]:

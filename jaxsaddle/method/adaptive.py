@@ -20,6 +20,8 @@ from .update import Iterate
 
 # A move of this many units is a leap that first-order steps would not have made.
 FAR_AWAY = 1e4
+# A metric is dear if it takes more evaluations than this for each step of an epoch.
+DEAR = 7
 
 
 class Adaptive(AbstractSolver):
@@ -68,19 +70,19 @@ class Adaptive(AbstractSolver):
         point, reading = structure.fuse(lambda: _candidate(problem, state))
         epoch = state.epoch
 
-        def begin_anew() -> tuple[SolverState, Array, Array]:
+        def begin_anew() -> tuple[SolverState, Array, Array, Array]:
             return structure.fuse(lambda: _restart(problem, state, point, reading, steps, tol))
 
-        def carry_on() -> tuple[SolverState, Array, Array]:
+        def carry_on() -> tuple[SolverState, Array, Array, Array]:
             carried = state._replace(epoch=epoch._replace(last=reading.merit))
-            return carried, reading.error, jnp.int32(Status.running)
+            return carried, reading.error, jnp.int32(Status.running), jnp.int32(0)
 
         due = restart.is_due(epoch, reading, steps, tol, structure.longest_epoch)
-        state, error, status = jax.lax.cond(due, begin_anew, carry_on)
+        state, error, status, spent = jax.lax.cond(due, begin_anew, carry_on)
         # A fresh image keeps the rounding of the recurrence from adding up.
         iterate = state.iterate._replace(image=structure.image(state.iterate.point.x))
         costs = structure.costs
-        evaluations = 2 * costs.assess + due.astype(jnp.int32) * (costs.examine + costs.metric)
+        evaluations = 2 * costs.assess + spent
         evaluations += jnp.where(steps == 0, jnp.int32(costs.first), 0)
         report = Report(point, error, status, state.epoch.number - 1, evaluations)
         return state._replace(iterate=iterate), report
@@ -121,16 +123,27 @@ def _restart(
     reading: Reading,
     steps: Array,
     tol: Array,
-) -> tuple[SolverState, Array, Array]:
-    """Examine `point` and begin a new epoch there."""
+) -> tuple[SolverState, Array, Array, Array]:
+    """Examine `point` and begin an epoch there. Return its error, status and evaluations too."""
     structure, old, iterate = structure_of(problem), state.epoch, state.iterate
+    gain, costs = reading.merit / old.first, structure.costs
     reading, status, memory = problem.examine(point, reading, old.anchor, state.memory, steps, tol)
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory)
-    metric: Metric = tree.where(
-        old.number < scaling.FREEZE_AFTER, problem.metric(point, motion, memory), state.metric
-    )
+    learn = lambda: problem.metric(point, motion, memory)
+    learning, paid = old.number < scaling.FREEZE_AFTER, jnp.array(True)
+    if structure.units is None:
+        # A metric from probes is dear, so one that has just done well is kept.
+        dear = costs.metric > DEAR * (steps - old.began)
+        kept = (steps > 0) & (
+            (status != Status.running.value) | (dear & (gain < restart.SUFFICIENT))
+        )
+        paid = learning & ~kept
+        metric: Metric = jax.lax.cond(paid, learn, lambda: state.metric)
+    else:
+        metric = tree.where(learning, learn(), state.metric)
+    spent = costs.examine + paid.astype(jnp.int32) * costs.metric
     epoch = Epoch(point, steps, reading.merit, reading.merit + jnp.inf, motion, old.number + 1)
     iterate = structure.update.restart(iterate, point)
-    return SolverState(iterate, metric, memory, epoch), reading.error, status
+    return SolverState(iterate, metric, memory, epoch), reading.error, status, spent
