@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._util.checks import is_traced
-from .kernel import fusing, serial
+from .kernel import fits, fusing, one_kernel, serial
 from .precision import full_precision
 
 # Compiled programs kept. Each holds megabytes and hundreds of memory maps, and LLVM aborts once a
@@ -25,10 +25,14 @@ from .precision import full_precision
 REMEMBERED = 64
 # Past this many numbers, a step gains from threads, and a sum in float32 has to be taken pairwise.
 MOST_NUMBERS = 3_000_000
+# With no array larger than this, one kernel that is not optimised takes microseconds a step, and
+# compiles in half the time.
+TINY = 64
 
 # "general" suits any code. "kernels" is for code that is known to fit `kernel.as_kernel`, and
 # "once" is the same unoptimised: it compiles in a third of the time and runs several times as long.
-Style = Literal["general", "kernels", "once"]
+# "brief" is for any code that will not run long: "once" if it is tiny and fits, else "general".
+Style = Literal["general", "kernels", "once", "brief"]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
@@ -128,14 +132,15 @@ class Jitted:
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
         others = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
         small, style = sum(a.size for a in arrays) <= MOST_NUMBERS, self.style
-        tuned = _takes_options(arrays)
-        if not tuned or not (small or all(a.dtype != np.float32 for a in arrays)):
+        tuned, tiny = _takes_options(arrays), all(a.size <= TINY for a in arrays)
+        summable = small or all(a.dtype != np.float32 for a in arrays)
+        if not (tuned and summable and (tiny or style != "brief")):
             style = "general"
-        key = self.function, style, tuned, structure, others, *((a.shape, a.dtype) for a in arrays)
-        if (found := _cache.get(key)) is not None:
-            _cache.move_to_end(key)
+        form = self.function, tuned, structure, others, *((a.shape, a.dtype) for a in arrays)
+        if (found := _cache.get((style, form))) is not None:
+            _cache.move_to_end((style, form))
             return found, arrays, False
-        kernels, function = style != "general", self.function
+        kernels, function = style in ("kernels", "once"), self.function
 
         def solve(arrays: list) -> PyTree:
             remaining = iter(arrays)
@@ -146,9 +151,18 @@ class Jitted:
             wrap = lambda r: same.get(id(r), r) if isinstance(r, _ARRAYS) else _Static(r)
             return jax.tree.map(wrap, results)
 
-        options = _accepted(tuple(_options(style, small).items())) if tuned else None
-        found = _cache[key] = jax.jit(solve, compiler_options=options)
-        if len(_cache) > REMEMBERED:
+        def compiled(function: Callable, style: Style) -> Any:
+            options = _accepted(tuple(_options(style, small).items())) if tuned else None
+            return jax.jit(function, compiler_options=options)
+
+        if style != "brief":
+            found = compiled(solve, style)
+        elif fits((inner := jax.jit(solve)).trace(arrays).jaxpr.jaxpr, TINY):
+            found = compiled(lambda arrays: one_kernel(lambda: inner(arrays)), "once")
+        else:
+            found = _cache.setdefault(("general", form), compiled(inner, "general"))
+        _cache[style, form] = found
+        while len(_cache) > REMEMBERED:
             _cache.popitem(last=False)[1].clear_cache()
         return found, arrays, True
 
@@ -172,3 +186,7 @@ def jit(function: Callable, style: Style = "general") -> Jitted:
 
 def jit_kernels(function: Callable) -> Jitted:
     return Jitted(function, "kernels")
+
+
+def briefly(function: Callable) -> Jitted:
+    return Jitted(function, "brief")

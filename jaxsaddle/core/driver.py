@@ -6,11 +6,12 @@ only if it is needed, and can watch the clock and the keyboard.
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._backend import compiler
 from .._backend.sharding import automatic
@@ -21,6 +22,8 @@ from .solution import Solution
 from .status import Status
 
 Jit = Callable[[Callable], Callable]
+# Up to this step a tiny problem runs code that is quick to compile; then better code pays.
+BRIEF = 2000
 _NEVER = np.int32(2**31 - 1)
 
 
@@ -41,17 +44,20 @@ def _first_stage(
 def resume(
     task: loop.Task,
     state: loop.State,
-    until: ArrayLike = _NEVER,
+    until: Any = _NEVER,
     jit: Jit = compiler.jit,
 ) -> tuple[Solution | None, loop.State]:
     """`loop.iterate`, and the solution if it came at no cost."""
     if is_traced(task, state, until) or not all(map(known, jax.tree.leaves(state))):
         return None, jit(loop.iterate)(task, state, until)
     while True:
-        solution, state, slow = jit(_first_stage)(task, state, until)
-        if not slow:
-            return solution, state
-        state = jit(loop.second_stage)(task, state)
+        brief = jit is compiler.jit and int(state.steps) < BRIEF
+        stage, pause = (compiler.briefly, min(int(until), BRIEF)) if brief else (jit, int(until))
+        solution, state, slow = stage(_first_stage)(task, state, np.int32(pause))
+        if slow:
+            state = jit(loop.second_stage)(task, state)
+        if int(state.status) != Status.running or int(state.steps) >= int(until):
+            return None if slow else solution, state
 
 
 def run_resumably(
@@ -71,7 +77,7 @@ def run_resumably(
     if isinstance(start, loop.State):
         state = dataclasses.replace(start, status=jnp.int32(Status.running))
     elif watched or task.solver.refiner(task.problem) is not None:
-        state = jit(loop.begin)(task, start, bool(history))
+        state = compiler.briefly(loop.begin)(task, start, bool(history))
     else:
         return jit(_solve)(task, start, bool(history))
     solution = None

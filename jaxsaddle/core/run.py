@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._backend.compiler import jit
+from .._backend.compiler import briefly, jit
 from .._backend.sharding import automatic
 from .._util.checks import is_traced
 from . import driver, loop, options
@@ -37,13 +37,13 @@ class Run(eqx.Module):
 
     @staticmethod
     def begin(task: loop.Task, start: Point, history: bool = False) -> "Run":
-        return Run(task, jit(loop.begin)(task, start, bool(history)))
+        return Run(task, briefly(loop.begin)(task, start, bool(history)))
 
     def _checked(self) -> loop.State:
         """A stored run holds no L, so its claim to have converged is tested again."""
         status = self.state.status
         if jnp.ndim(status) == 0 and (is_traced(self) or status == Status.converged.value):
-            return jit(_reopen)(self.task, self.state)
+            return briefly(_reopen)(self.task, self.state)
         return self.state
 
     @property
