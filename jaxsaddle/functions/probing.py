@@ -82,11 +82,10 @@ def probe(
         players = zip(
             sets, point, anchor, size, radius, noise(point, seed * 64 + index), moves, strict=True
         )
-        # Until an edge is known, a wide probe may end on the boundary of the set and find one.
+        # Until an edge is known, some probes may end on the boundary of the set and find one.
         whose = moves[0] + 2 * moves[1]
-        daring = (kind == WIDE) & (edges & whose == 0)
-        whole = daring | (kind == ORIGIN)
-        there = Point(*(_displace(kind, part, whole, *player) for player in players))
+        daring = ((kind == WIDE) | (kind == ORIGIN)) & (edges & whose == 0)
+        there = Point(*(_displace(kind, part, daring, *player) for player in players))
         new_value, new = evaluate(there)
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)
@@ -97,7 +96,7 @@ def probe(
         of_x, of_y = by_player(*pairs, *more)
         (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, total) = of_x - of_y, of_x + of_y
         # On an edge, rounding may leave a finite value and an enormous gradient.
-        enormous = daring & (eps**0.75 * swing > usual) & (usual > 0)
+        enormous = daring & is_far & (eps**0.75 * swing > usual) & (usual > 0)
         finite = jnp.isfinite(new_value + total) & ~enormous
         jumps = (kind == BACK) & (swing > JUMP * way * usual / tree.size(point))
 

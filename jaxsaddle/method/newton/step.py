@@ -22,6 +22,8 @@ from .scaled import Scaled, Vector
 
 # A step goes this part of the way to a bound at most, and is halved at most this often.
 TO_BOUNDARY, HALVINGS = 0.995, 12
+# A step may make F no more than this many times as large.
+STEEPEST = 1e3
 # The least and the most part of the products that a step aims to keep.
 LEAST_CENTRING, MOST_CENTRING = 1e-4, 0.7
 # ρ falls by this factor in a full step, to no less than the rounding unit to this power.
@@ -135,7 +137,10 @@ def step(
         left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
         fall = 1 - 0.1 * length * (1 - direction.centring)
         rounding = jnp.sum(t * (4 * eps * (size + jnp.abs(field))) ** 2)
+        # On an edge, rounding may leave a finite value and an enormous gradient.
+        usual = 1 + jnp.abs(field).max() + jnp.abs(new_p - p).max()
         finite = jnp.isfinite(left) & scaled.is_defined(new_p)
+        finite &= jnp.abs(new_field).max() < STEEPEST * usual
         accepted = finite & (first | (left <= fall * jnp.sum(t * G**2) + gap + rounding))
         new = Iterate(new_p, new_n, new_s, new_field, t, rho, None, jnp.sum(t * new_G**2) + gap)
         return halvings, accepted, finite, new
