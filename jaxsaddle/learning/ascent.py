@@ -70,7 +70,7 @@ class Moments(NamedTuple):
     hidden: Entries  # h
     mean: Entries  # of h
     size: Entries  # the largest of the mean
-    limit: Entries  # of the part of r that the work gives
+    width: Entries  # the most that the work adds to r, a multiple of the set's width
     visits: Entries  # the batches whose gradient was not zero
     peak: Entries  # max|g|
     squares: Entries  # G
@@ -96,7 +96,7 @@ def _root_mean_square(v: PyTree) -> PyTree:
     return tree.full_like(v, jnp.sqrt(tree.mean(tree.mul(v, v))))
 
 
-def _limit(part: AbstractSet, start: PyTree) -> PyTree:
+def _width(part: AbstractSet, start: PyTree) -> PyTree:
     if isinstance(part, Free):  # A network's small gradients must not be taken for small units.
         return tree.map(
             lambda v: jnp.where(v > 0, Radius.start * v, jnp.inf), _root_mean_square(start)
@@ -113,10 +113,10 @@ def _limit(part: AbstractSet, start: PyTree) -> PyTree:
 def begin(space: AbstractSet, y: PyTree) -> AscentState:
     """The state at `y`. No two leaves share a buffer, so that `jit` can be given them."""
     start = space.confine(y)
-    limits = jax.tree.leaves(by_part(_limit, space, start))
+    widths = jax.tree.leaves(by_part(_width, space, start))
     moments = tuple(
-        Moments(jnp.copy(h), jnp.copy(h), abs(h), limit, *(jnp.zeros_like(h) for _ in range(7)))
-        for h, limit in zip(jax.tree.leaves(start), limits, strict=True)
+        Moments(jnp.copy(h), jnp.copy(h), abs(h), width, *(jnp.zeros_like(h) for _ in range(7)))
+        for h, width in zip(jax.tree.leaves(start), widths, strict=True)
     )
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(y))
     return AscentState(moments, *(jnp.zeros((), dtype) for _ in range(3)))
@@ -211,11 +211,11 @@ def _radius(
 ) -> Entries:
     missed = jnp.minimum(divide(k * jnp.sum(m.visits > 0), m.visits.sum()), Radius.sparse)
     guess = divide(unit * missed, m.peak)
-    radius = jnp.minimum(guess, m.limit) + jnp.minimum(size, Radius.growth * guess)
+    radius = jnp.minimum(guess, m.width) + jnp.minimum(size, Radius.growth * guess)
     # A first gradient may be a rounding error, and tells nothing of the units.
     warm = jnp.minimum(k / Integral.warmup, 1) * jnp.clip((m.visits - 1) / 2, 0, 1)
     tied = Radius.tied + (1 - Radius.tied) * rho**Radius.steady
-    return warm * (radius if separable else tied * jnp.minimum(radius, m.limit / Radius.width))
+    return warm * (radius if separable else tied * jnp.minimum(radius, m.width / Radius.width))
 
 
 def _integral_step(m: Moments, radius: Entries) -> Entries:

@@ -118,7 +118,7 @@ def minimax(
         where, arrays, point, sets = pose(params)
         g = players.gradient(where, grads, arrays)
         dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(point.y))
-        scale = jnp.asarray(schedule(state.count), dtype)
+        scale = schedule(state.count, dtype)
         sound = tree.all_finite((_inner_product(g, g), extra_args.get("value")))
         taken = state.count - state.skipped + 1
         k, gap = taken.astype(dtype), (taken - state.sampled).astype(dtype)

@@ -98,7 +98,7 @@ def optimizer(
             own = where.join(eqx.combine(optax.tree.cast_like(unpack(point), arrays), fixed))
             return jnp.asarray(_evaluate(value_fn, own, all_params, keywords), tree.dtype(mean))
 
-        scale = jnp.asarray(schedule(state.count), tree.dtype(mean))
+        scale = schedule(state.count, tree.dtype(mean))
         with full_precision():
             target, state = advance(
                 function, Point(*map(_Compiled, sets)), state, mean, given, scale

@@ -171,11 +171,11 @@ def difference(target: Float[Array, "*n"], old: Float[Array, "*n"]) -> Float[Arr
     return jnp.where(beyond, update * (1 - jnp.finfo(old.dtype).eps), update)
 
 
-def checked_schedule(step_scale: optax.ScalarOrSchedule, most: float) -> optax.Schedule:
-    """`step_scale` as a schedule of numbers from 0 to `most`."""
+def checked_schedule(step_scale: optax.ScalarOrSchedule, most: float) -> Callable[..., Array]:
+    """`step_scale` as a function from a count and a dtype to a number from 0 to `most`."""
     if not (callable(step_scale) or eqx.is_array_like(step_scale)):
         raise TypeError(f"`step_scale` must be a number or a schedule, not {step_scale!r:.60}")
     if isinstance(step_scale, numbers.Real) and not 0 <= float(step_scale) <= most:
         raise ValueError(f"`step_scale` must be from 0 to {most}, not {step_scale}")
     schedule = step_scale if callable(step_scale) else lambda _: step_scale
-    return lambda count: jnp.clip(schedule(count), 0, most)
+    return lambda count, dtype: jnp.clip(jnp.asarray(schedule(count), dtype), 0, most)
