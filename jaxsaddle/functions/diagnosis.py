@@ -43,6 +43,10 @@ class Progress(NamedTuple):
         return Progress(records, count, zero, count, jnp.zeros(2, jnp.int32), zero, zero, count > 0)
 
     @property
+    def has_edge(self) -> Point:
+        return Point(self.edges % 2 == 1, self.edges >= 2)
+
+    @property
     def vanished(self) -> Point:
         return Point(*(self.restless >= RESTLESS_EPOCHS))
 

@@ -40,6 +40,7 @@ class Terms(NamedTuple):
     """The size of the terms of each entry of the gradient."""
 
     allowed: Point  # as far as the error may be relative to them
+    local: Point  # at the point
     wide: Point  # with all that a move of one unit adds
     energy: Float[Array, ""]  # of a coordinate
     trust: Float[Array, ""]  # the part of them that is allowed
@@ -129,7 +130,9 @@ def terms(
     relative = tree.scale(1 / energy, tree.mul(allowed, centre.units))
     allowed = Point(*map(_level, sets, allowed, relative, centre.units))
     wide = tree.map(lambda a, far, b: a + jnp.fmax(far, b), local, found.far, hidden)
-    return Terms(allowed, wide, energy, trust, found.jumps | (jump.sum() > total.sum()), faint)
+    return Terms(
+        allowed, local, wide, energy, trust, found.jumps | (jump.sum() > total.sum()), faint
+    )
 
 
 def _hidden(

@@ -133,7 +133,7 @@ class Lagrangian(AbstractProblem):
         progress, trend, status = diagnosis.judge(
             progress, trend, centre, found, terms, residual, error, steps, tol
         )
-        unit = units.sweep(unit, terms.wide, terms.energy)
+        unit = units.sweep(unit, terms.local, terms.wide, terms.energy)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         return Verdict(reading._replace(error=error), status, memory)
 
@@ -165,13 +165,21 @@ class FunctionStructure(Structure):
 
     def course(self, memory: Memory) -> Course:
         progress = memory.progress
-        return Course(memory.units, memory.energy, progress.records[0], progress.progressed)
+        trust = tree.dot(*memory.scales) / memory.terms
+        return Course(
+            memory.units,
+            memory.energy,
+            progress.records[0],
+            progress.progressed,
+            trust,
+            progress.has_edge,
+        )
 
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: Memory) -> PyTree:
         space = (self.X, self.Y)[player]
         if isinstance(space, Free) or space.has_term:
             return end
-        edge = (memory.progress.edges.astype(jnp.int32) >> player) & 1 > 0
+        edge = memory.progress.has_edge[player]
 
         def leaf(start: Array, end: Array, unit: Array, lower: Array, upper: Array) -> Array:
             """A coordinate that rounding would put on its bound stays where it is."""

@@ -8,6 +8,7 @@ This is Sinkhorn and Knopp's scaling of H bordered by d, from products alone. It
 so it follows exactly any change of the units of L, of a variable or of a constraint.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -23,6 +24,8 @@ SWEEPS, PROBES = 5, 2
 PRODUCTS = (1 + SWEEPS) * PROBES
 # One sweep changes a unit by this factor at most.
 LARGEST_CHANGE = 1e3
+# A row that nothing holds in place may miss the energy by this factor.
+SLACK = 30
 
 
 def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
@@ -31,15 +34,21 @@ def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
     return jnp.where(own > 0, own, jnp.where(usual > 0, usual, 1)) / tree.size(point)
 
 
-def sweep(units: Point, terms: Point, energy: Float[Array, ""]) -> Point:
-    """Go halfway, geometrically, to the units in which `terms` all have this `energy`."""
-    limit = jnp.finfo(energy.dtype).max ** 0.45
+def sweep(units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> Point:
+    """Go halfway, geometrically, to the units in which the `wide` terms all have this `energy`.
 
-    def leaf(unit: Array, terms: Array) -> Array:
-        change = jnp.clip(jnp.sqrt(energy / (unit * terms)), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
-        return jnp.clip(unit * jnp.where((terms > 0) & (change > 0), change, 1), 1 / limit, limit)
+    Rows whose `local` terms are slight may have no such scaling, and would drift for ever.
+    So they are left alone unless they are far out.
+    """
+    limit, most = jnp.finfo(energy.dtype).max ** 0.45, math.log(LARGEST_CHANGE)
 
-    return tree.map(leaf, units, terms)
+    def leaf(unit: Array, local: Array, wide: Array) -> Array:
+        miss = jnp.log(energy / (unit * wide))
+        slack = jnp.where(SLACK * local < wide, math.log(SLACK), 0).astype(miss.dtype)
+        change = jnp.clip((miss - jnp.clip(miss, -slack, slack)) / 2, -most, most)
+        return jnp.clip(unit * jnp.exp(jnp.where(jnp.isfinite(miss), change, 0)), 1 / limit, limit)
+
+    return tree.map(leaf, units, local, wide)
 
 
 def admitted(space: AbstractSet, units: PyTree) -> PyTree:

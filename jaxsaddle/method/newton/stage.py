@@ -20,6 +20,8 @@ MOST_STEPS, PATIENCE = 150, 15
 FIRST_RHO = 1e-3
 # How far inside the bounds successive tries start, in the units of the coordinates.
 DEPTHS = 1.0, 30.0, 0.01, 1000.0
+# Terms of which less than this part is left when they cancel may be those of runaway multipliers.
+RUNAWAY = 1e-2
 # A try aims at this part of the tolerance.
 MARGIN = 0.01
 
@@ -31,6 +33,8 @@ class Course(NamedTuple):
     energy: Float[Array, ""]  # a unit of L: a coordinate's unit times the terms of its gradient
     error: Float[Array, ""]  # the least so far
     progressed: Int[Array, ""]  # the step at which that last halved
+    trust: Float[Array, ""]  # the part of the gradient's terms that does not cancel, roughly
+    edges: Point  # for x and for y, whether L is undefined on the boundary of its set
 
 
 class _Search(NamedTuple):
@@ -55,23 +59,33 @@ class Newton:
     def __init__(self, problem: AbstractProblem, size: int, block: int):
         self.problem, self.dense = problem, size <= system.DENSE_UP_TO
         first = FIRST_TRY + PER_VARIABLE * size if self.dense else FIRST_LARGE_TRY
-        self.first = block * math.ceil(first / block)
+        self.first, self.early = (block * math.ceil(n / block) for n in (first, first / 5))
 
     def is_due(self, course: Course, steps: Array, tol: Array) -> Bool[Array, ""]:
         """At each doubling of the steps, unless the solve is well on its way."""
         doublings = steps // self.first
-        scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0) & (tol > 0)
+        scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0)
+        # Beside an edge one player is slow, and the other's multipliers would soon run away.
+        scheduled |= (steps == self.early) & (course.edges.x | course.edges.y)
         far = course.error > tol ** (0.75 if self.dense else 0.5)
-        return scheduled & (far | (8 * (steps - course.progressed) > steps) | (doublings >= 8))
+        return (
+            scheduled
+            & (tol > 0)
+            & (far | (8 * (steps - course.progressed) > steps) | (doublings >= 8))
+        )
 
     def search(
         self, point: Point, memory: PyTree, course: Course, steps: Array, tol: Array
     ) -> tuple[Point, Reading, Int[Array, ""]]:
         """The best point that Newton steps from `point` find, its reading, and the calls spent."""
-        scaled = Scaled(self.problem, course.units, course.energy)
         tries = 31 - jax.lax.clz(jnp.maximum(steps // self.first, 1))
+        # Multipliers that have run away never come back, so every second try starts without them.
+        shrink = jnp.where((tries % 2 == 1) & (course.trust < RUNAWAY), course.trust, 1)
+        units = course.units._replace(y=tree.scale(shrink, course.units.y))
+        scaled = Scaled(self.problem, units, shrink * course.energy)
+        p = scaled.scale(point._replace(y=tree.scale(shrink, point.y)))
         depth = jnp.asarray(DEPTHS, tol.dtype)[tries % len(DEPTHS)]
-        start, opening = self._open(scaled, scaled.scale(point), depth)
+        start, opening = self._open(scaled, p, depth, course.edges)
         # By products, a try may cost as many calls as two thirds of the steps before it.
         budget = jnp.int32(2**30) if self.dense else 2 * steps
 
@@ -97,7 +111,9 @@ class Newton:
         end = jax.lax.while_loop(unfinished, improve, first)
         return end.best, end.reading, end.evaluations
 
-    def _open(self, scaled: Scaled, p: Vector, depth: Array) -> tuple[step.Iterate, step.Direction]:
+    def _open(
+        self, scaled: Scaled, p: Vector, depth: Array, edges: Point
+    ) -> tuple[step.Iterate, step.Direction]:
         """The iterate at p, and a first move: `depth` inside the bounds, or along a normal."""
         (lower, upper), field = scaled.bounds, scaled.field(p)
         bounded = jnp.isfinite(scaled.bounds) & (lower < upper)
@@ -110,7 +126,9 @@ class Newton:
         free = ~bounded.any(0)
         t = scaled.admit(jnp.where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
         pushed = p - t * field
-        move = jnp.where(free, pushed - scaled.project(pushed, t), inside - p)
+        edge = jnp.where(scaled.sign > 0, *edges)
+        normal = jnp.where(edge, 0, pushed - scaled.project(pushed, t))
+        move = jnp.where(free, normal, inside - p)
         zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
         matrix = jnp.zeros((p.size, p.size), p.dtype) if self.dense else None
         start = step.Iterate(p, zero, step.signed(zero), field, t, FIRST_RHO * one, matrix, one)

@@ -22,12 +22,14 @@ from .scaled import Scaled, Vector
 
 # A step goes this part of the way to a bound at most, and is halved at most this often.
 TO_BOUNDARY, HALVINGS = 0.995, 12
-# A step may make F no more than this many times as large.
-STEEPEST = 1e3
+# F may depart from its linear model by this many times its own size.
+SURPRISE = 2
 # The least and the most part of the products that a step aims to keep.
 LEAST_CENTRING, MOST_CENTRING = 1e-4, 0.7
 # ρ falls by this factor in a full step, to no less than the rounding unit to this power.
 RHO_FALL, LEAST_RHO_POWER = 10.0, 0.85
+# It rises by this factor if the error has, as in Levenberg and Marquardt's method.
+RHO_RISE = 5.0
 
 Sides = Float[Array, "2 n"]
 
@@ -137,10 +139,11 @@ def step(
         left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
         fall = 1 - 0.1 * length * (1 - direction.centring)
         rounding = jnp.sum(t * (4 * eps * (size + jnp.abs(field))) ** 2)
-        # On an edge, rounding may leave a finite value and an enormous gradient.
-        usual = 1 + jnp.abs(field).max() + jnp.abs(new_p - p).max()
+        # Towards an edge F grows far beyond its linear model, and on one it may be mere rounding.
+        change = new_field - field
+        surprise = jnp.minimum(jnp.abs(change - tree.zero_nonfinite(H(new_p - p))), jnp.abs(change))
         finite = jnp.isfinite(left) & scaled.is_defined(new_p)
-        finite &= jnp.abs(new_field).max() < STEEPEST * usual
+        finite &= surprise.max() <= SURPRISE * (1 + jnp.abs(field).max())
         accepted = finite & (first | (left <= fall * jnp.sum(t * G**2) + gap + rounding))
         new = Iterate(new_p, new_n, new_s, new_field, t, rho, None, jnp.sum(t * new_G**2) + gap)
         return halvings, accepted, finite, new
@@ -154,9 +157,12 @@ def step(
     change = jnp.where(
         halvings > 0, 1.5 ** (halvings.astype(p.dtype) - 2), RHO_FALL**-direction.longest
     )
+    change = jnp.where(
+        (new.error > old.error) & (number > 1), jnp.maximum(change, RHO_RISE), change
+    )
     rho = jnp.maximum(jnp.where(first, rho, rho * change), eps**LEAST_RHO_POWER)
     # A bound that rounding has reached is left to the projection.
     reached = jnp.where(room(scaled, new.p) > 0, 0, new.s)
     n = jnp.where(first & (opening.s > 0).any(0), 0, new.n) - reached[0] + reached[1]
     new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
-    return new, 2 * (1 + formed + products) + halvings + 1
+    return new, 2 * (1 + formed + products) + 3 * (halvings + 1)
