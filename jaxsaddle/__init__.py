@@ -10,18 +10,21 @@ from .core.run import Run, step
 from .core.solution import Solution
 from .core.solver import AbstractSolver
 from .core.status import ConvergenceWarning, Status
-from .functions import *  # noqa: F403
 from .functions.duality import duality_gap
+from .functions.explain import explain
 from .functions.minimize import minimize
-from .functions.rewrite.constrained import ConstrainedSolution
-from .functions.rewrite.kinks import *  # noqa: F403
+from .functions.monotone import solve_monotone
+from .functions.nash import nash
+from .functions.rewrite.constrained import ConstrainedSolution, SplitSolution
+from .functions.rewrite.kinks import kink
 from .functions.solve import init, solve
 from .interop.equinox import ProgramLayer, SaddleLayer
 from .interop.scipy import linprog
-from .io import *  # noqa: F403
 from .io.mps import MpsError, MpsWarning, read_mps
 from .io.plot import plot
-from .learning import *  # noqa: F403
+from .io.saving import LoadError, load, save
+from .learning.lagrangian import Equality, Inequality, Lagrangian, rate
+from .learning.minimax import averaged, minimax
 from .learning.optimizer import optimizer
 from .method.adaptive import Adaptive
 from .method.classic import Classic
@@ -40,11 +43,15 @@ __all__ = [
     "Classic",
     "ConstrainedSolution",
     "ConvergenceWarning",
+    "Equality",
     "GapMaximization",
     "GradientStep",
     "History",
     "ImplicitAdjoint",
+    "Inequality",
+    "Lagrangian",
     "LinearProgram",
+    "LoadError",
     "MpsError",
     "MpsWarning",
     "ProgramLayer",
@@ -54,17 +61,27 @@ __all__ = [
     "Run",
     "SaddleLayer",
     "Solution",
+    "SplitSolution",
     "Status",
     "UnrolledAdjoint",
+    "averaged",
     "duality_gap",
+    "explain",
     "init",
+    "kink",
     "linprog",
+    "load",
+    "minimax",
     "minimize",
+    "nash",
     "optimizer",
     "plot",
+    "rate",
     "read_mps",
+    "save",
     "sets",
     "solve",
+    "solve_monotone",
     "step",
 ]
 
