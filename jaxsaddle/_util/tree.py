@@ -1,4 +1,8 @@
-"""Arithmetic on pytrees of arrays. Any tree may be empty, and sharded leaves stay sharded."""
+"""Arithmetic on pytrees of arrays. Any tree may be empty, and sharded leaves stay sharded.
+
+It is `optax.tree` where that serves. Its `add` adds a zero too, and its inner product may go
+through matrix units that round.
+"""
 
 import functools
 import operator
@@ -7,31 +11,18 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .sums import sums
 
 map = jax.tree.map
+sub, mul, div = optax.tree.sub, optax.tree.mul, optax.tree.div
+scale, full_like, where = optax.tree.scale, optax.tree.full_like, optax.tree.where
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:
     return map(operator.add, a, b)
-
-
-def sub(a: PyTree, b: PyTree) -> PyTree:
-    return map(operator.sub, a, b)
-
-
-def mul(a: PyTree, b: PyTree) -> PyTree:
-    return map(operator.mul, a, b)
-
-
-def div(a: PyTree, b: PyTree) -> PyTree:
-    return map(operator.truediv, a, b)
-
-
-def scale(factor: ArrayLike, a: PyTree) -> PyTree:
-    return map(lambda v: factor * v, a)
 
 
 def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
@@ -41,15 +32,6 @@ def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
 
 def absolute(a: PyTree) -> PyTree:
     return map(jnp.abs, a)
-
-
-def full_like(a: PyTree, value: ArrayLike) -> PyTree:
-    return map(lambda v: jnp.full_like(v, value), a)
-
-
-def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
-    """Choose between two whole trees by a scalar condition."""
-    return map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
 def size(a: PyTree) -> int:

@@ -121,7 +121,9 @@ def first_stage(
         due = no if refiner is None else refiner.is_due(state.solver, state.steps, task.tol)
         return state, due & _unfinished(state, None)
 
-    return jax.lax.while_loop(lambda c: _unfinished(c[0], until) & ~c[1], body, (state, no))
+    # A batch pauses as one, so that its members stay at the same step.
+    going = lambda carry: _unfinished(carry[0], until) & ~eqxi.unvmap_any(carry[1])
+    return jax.lax.while_loop(going, body, (state, no))
 
 
 @automatic

@@ -21,7 +21,7 @@ def _reopen(task: loop.Task, state: loop.State) -> loop.State:
     problem, point, memory = task.problem, state.best, state.solver.memory
     reading = problem.assess(point, memory)
     error = problem.examine(point, reading, point, memory, state.steps, task.tol).reading.error
-    stale = ~(error <= 2 * jnp.maximum(state.residual, task.tol))
+    stale = ~(error <= 4 * jnp.maximum(state.residual, task.tol))
     stale &= state.status == Status.converged.value
     status = jnp.where(stale, jnp.int32(Status.running), state.status)
     return dataclasses.replace(

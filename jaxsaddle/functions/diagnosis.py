@@ -111,7 +111,9 @@ def judge(
     flattened = (slope < eps**3 * new.first_slope) & (grown > 2)
     # On its way out a point stops where rounding hides what drives it.
     drifted = stuck & (grown > eps**-TINY_POWER)
-    leaving = (grown > ESCAPE) | flattened | drifted
+    # Multipliers that grow and cancel show that the solve went astray, and nothing about L.
+    astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
+    leaving = ((grown > ESCAPE) | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
 
     cases = {

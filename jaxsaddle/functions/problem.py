@@ -133,7 +133,9 @@ class Lagrangian(AbstractProblem):
         progress, trend, status = diagnosis.judge(
             progress, trend, centre, found, terms, residual, error, steps, tol
         )
-        unit = units.sweep(unit, terms.local, terms.wide, terms.energy)
+        # A point that has passed keeps its units, so that it passes again.
+        swept = units.sweep(unit, terms.local, terms.wide, terms.energy)
+        unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         return Verdict(reading._replace(error=error), status, memory)
 

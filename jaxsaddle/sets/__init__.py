@@ -1,4 +1,8 @@
-"""Convex sets and nonsmooth terms, to pass as `X` and `Y`."""
+"""Convex sets and nonsmooth terms, to pass as `X` and `Y`.
+
+The projections of `optax.projections` do not serve: the method projects in a per-coordinate metric,
+and needs derivatives that hold at ties and at repeated eigenvalues.
+"""
 
 from .affine import Affine, HalfSpace
 from .ball import Ball, L1Ball

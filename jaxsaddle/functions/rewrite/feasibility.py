@@ -21,6 +21,7 @@ from ...core.status import Status
 from ...method.perturbations import GapMaximization
 from ...sets import AbstractSet, Product
 from ...sets.base import vanishing
+from ...sets.bounds import bounds
 from .farkas import proves_empty
 from .split import Split, Weights
 from .stacked import unstacked
@@ -221,3 +222,6 @@ class _Faded(AbstractSet):
 
     def tangent(self, v: PyTree, d: PyTree, step: PyTree = 1.0) -> PyTree:
         return self.term.tangent(v, d, tree.scale(self.factor, step))
+
+
+bounds.register(_Faded, lambda space, like: bounds(space.term, like))
