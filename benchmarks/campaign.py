@@ -3,7 +3,7 @@
 A saddle point is drawn first, with normal vectors of the sets there, and the linear terms of L are
 chosen to fit. Rows are doubled, mirrored and made degenerate. Then L, each constraint and each
 variable (or the block, if its set has one scale) gets a unit from 1e-6 to 1e6. An answer is judged
-in the first units, by its value and by the optimality conditions.
+in the first units, by its value and by the optimality conditions, those of x relative to 1 + |y|.
 
 Usage: python -m benchmarks.campaign [--count N] [--dtype float32] [FAMILY ...]
 """
@@ -145,7 +145,9 @@ def draw(name, seed):
     def error(solution):
         x, y = np.asarray(solution.x, float) / u.reshape(shape), np.asarray(solution.y, float) / w
         gx, gy = _gradient(x, y, *data)[1]
-        left = np.r_[np.ravel(x - _project(X, x - gx)), y - _project(Y, y + gy)]
+        left = np.r_[
+            np.ravel(x - _project(X, x - gx / (1 + abs(y).max()))), y - _project(Y, y + gy)
+        ]
         if family.edge:  # The gradient is too steep to judge by, but x is unique.
             left[:N] = np.ravel(x - answer)
         value = float(solution.value) / k

@@ -37,6 +37,15 @@ def explicit_mesh(values: PyTree) -> AbstractMesh | None:
     return _explicit([get_abstract_mesh(), *(_sharding(v).mesh for v in arrays)])
 
 
+def on_one_device(values: PyTree) -> bool:
+    def devices(leaf: Any) -> int:
+        if isinstance(leaf, jax.core.Tracer):
+            return _sharding(leaf).mesh.size
+        return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
+
+    return all(devices(leaf) <= 1 for leaf in jax.tree.leaves(values))
+
+
 def loosened(mesh: AbstractMesh) -> AbstractMesh:
     """`mesh` with its explicit axes made automatic."""
     return mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))

@@ -115,6 +115,7 @@ def judge(
     astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
     leaving = ((grown > ESCAPE) | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
+    rounding |= motion.sum() == 0
 
     cases = {
         Status.converged: error <= tol,

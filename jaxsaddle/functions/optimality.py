@@ -57,11 +57,16 @@ def reach(tol: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.clip(REACH * tol, REACH * 4 * jnp.finfo(tol.dtype).eps, FAR_PART)
 
 
-def sizes(sets: Point, point: Point, unit: Point, tol: Float[Array, ""]) -> Point:
-    """|z|, and for an entry near zero a small part of what is usual in its block."""
+def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Array, ""]) -> Point:
+    """|z|, and for an entry near zero a small part of what is usual in its block.
+
+    A point that shrinks to zero is resolved down to a rounding of a rounding of what it was.
+    """
+    limits = jnp.finfo(tol.dtype)
+    least = jnp.maximum(limits.eps * jnp.expm1(-growth), limits.tiny**0.25)
 
     def block(space: AbstractSet, v: PyTree, unit: PyTree) -> PyTree:
-        usual = tree.mean(tree.div(tree.absolute(v), unit)) + jnp.finfo(tol.dtype).eps
+        usual = tree.mean(tree.div(tree.absolute(v), unit)) + least
         size = tree.add_scaled(tree.absolute(v), _floor(tol) * usual, unit)
         return _level(space, size, tree.div(size, unit), unit)
 
@@ -79,7 +84,9 @@ def _level(space: AbstractSet, values: PyTree, relative: PyTree, unit: PyTree) -
 def residual(sets: Point, point: Point, gradient: Point, scales: Scales) -> tuple[Point, Reading]:
     """The projected gradient, from a step of size/terms, and the reading that it gives."""
     longest = jnp.finfo(tree.dtype(point)).max ** 0.8
-    step = tree.map(lambda a, b: jnp.clip(a / b, 1 / longest, longest), *scales)
+    # Rounding would lose the step of a coordinate that has outgrown its size.
+    size = tree.map(lambda size, z: jnp.maximum(size, 1e-3 * jnp.abs(z)), scales.size, point)
+    step = tree.map(lambda a, b: jnp.clip(a / b, 1 / longest, longest), size, scales.terms)
     step = Point(sets.x.admit(step.x), sets.y.admit(step.y))
     x = sets.x.project(tree.sub(point.x, tree.mul(step.x, gradient.x)), step.x)
     y = sets.y.project(tree.add(point.y, tree.mul(step.y, gradient.y)), step.y)

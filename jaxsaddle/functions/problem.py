@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._backend.sharding import on_one_device
 from .._util import tree
 from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Reading, Verdict
@@ -114,10 +115,10 @@ class Lagrangian(AbstractProblem):
         trend, edges = tree.map(lambda v: jnp.where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._defined_gradient(point)
         hessian = self._hessian(point, tree.where(fresh, tree.full_like(point, 1), memory.units))[1]
-        unit = units.equilibrate(hessian, point, gradient, memory.units, fresh)
+        unit = units.equilibrate(hessian, sets, point, gradient, memory.units, fresh)
         unit = Point(*map(units.admitted, sets, unit))
 
-        size = optimality.sizes(sets, point, unit, tol)
+        size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
         found = probing.probe(self._defined_gradient, sets, centre, optimality.reach(tol), steps)
         if not self.symmetric:  # An operator has no values that could disagree.
@@ -157,7 +158,8 @@ class FunctionStructure(Structure):
         probes = len(probing.plan(problem.sizes)) + 2 * sum(map(bool, problem.sizes))
         products = curvature.products(problem._sets, problem.sizes)
         self.costs = Costs(1, 1 + probes, 2 * products, first=2 * units.PRODUCTS)
-        self.newton = Newton(problem, sum(problem.sizes), self.block)
+        if on_one_device(problem):  # Newton steps would gather what is spread over devices.
+            self.newton = Newton(problem, sum(problem.sizes), self.block)
 
     def terms(self, memory: Memory) -> Array:
         return memory.terms

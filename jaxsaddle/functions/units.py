@@ -4,8 +4,9 @@ With d the size of the terms of the gradient and H the Hessian, the units u solv
 
     u·(d + ‖H·u‖) = E   for each row, with one energy E.
 
-This is Sinkhorn and Knopp's scaling of H bordered by d, from products alone. It starts at u = 1/d,
-so it follows exactly any change of the units of L, of a variable or of a constraint.
+This is Sinkhorn and Knopp's scaling of H bordered by d, from products alone. The first sweeps scale
+H by itself, and d then sets only how large each player is: its entries may be rounding noise, or
+those of idle constraints, and sweeps that start from such entries do not recover.
 """
 
 import math
@@ -19,9 +20,10 @@ from .._util import tree
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
+from ..sets.bounds import bounds
 
-SWEEPS, PROBES = 5, 2
-PRODUCTS = (1 + SWEEPS) * PROBES
+SWEEPS = 8
+PRODUCTS = 2 * (1 + SWEEPS)
 # One sweep changes a unit by this factor at most.
 LARGEST_CHANGE = 1e3
 # A row that nothing holds in place may miss the energy by this factor.
@@ -44,7 +46,7 @@ def sweep(units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> 
 
     def leaf(unit: Array, local: Array, wide: Array) -> Array:
         miss = jnp.log(energy / (unit * wide))
-        slack = jnp.where(SLACK * local < wide, math.log(SLACK), 0).astype(miss.dtype)
+        slack = (SLACK * local < wide).astype(miss.dtype) * math.log(SLACK)
         change = jnp.clip((miss - jnp.clip(miss, -slack, slack)) / 2, -most, most)
         return jnp.clip(unit * jnp.exp(jnp.where(jnp.isfinite(miss), change, 0)), 1 / limit, limit)
 
@@ -58,49 +60,86 @@ def admitted(space: AbstractSet, units: PyTree) -> PyTree:
 
 def equilibrate(
     hessian: Callable[[Point], Point],
+    sets: Point,
     point: Point,
     gradient: Point,
     old: Point,
     anew: Bool[Array, ""],
 ) -> Point:
     """The units at `point` if they are wanted `anew`; else `old`, without any product."""
-    size, zeros = tree.absolute(point), tree.full_like(point, 0)
+    size, zeros, dtype = tree.absolute(point), tree.full_like(point, 0), tree.dtype(point)
+    both = all(map(tree.size, point))
 
-    def improve(number: Int[Array, ""], carry: tuple[Point, Point]) -> tuple[Point, Point]:
-        """Round 0 finds d. A unit that nothing has fixed yet is zero."""
-        (units, data), first = carry, number == 0
+    def improve(number: Int[Array, ""], carry: tuple) -> tuple:
+        """Round 0 finds the terms H·|z|. Each of the two probes moves one player."""
+        units, terms, first = carry[0], carry[1], number == 0
 
-        def add(index: Array, total: Point) -> Point:
-            change = hessian(tree.mul(units, noise(point, number * PROBES + index)))
-            return tree.add_scaled(total, 1 / PROBES, tree.zero_nonfinite(tree.absolute(change)))
+        def add(player: Array, sums: tuple[Point, Point]) -> tuple[Point, Point]:
+            moves = Point(*((player == k) | (not both) for k in (0, 1)))
+            draw = tree.map(lambda v: jnp.sign(v) + v / 4, noise(point, 2 * number + player))
+            way = Point(*map(tree.scale, moves, tree.mul(tree.where(first, size, units), draw)))
+            change = tree.scale(
+                1 if both else 0.5, tree.zero_nonfinite(tree.absolute(hessian(way)))
+            )
+            own = Point(*map(tree.scale, moves, change))
+            return tree.add(sums, (change, own))
 
-        response = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), add, zeros)
-        data = tree.where(first, tree.add(data, response), data)
-        # All units grow by the factor at which H·u balances d.
-        factor = jnp.where(first, 1, _geometric_mean(tree.div(data, response)))
-        terms = tree.where(first, data, tree.add_scaled(data, factor, response))
-        level = jnp.where(first, 1, factor * _geometric_mean(tree.mul(units, terms)))
+        response, own = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add, (zeros, zeros))
+        halfway = lambda u, r: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r))
+        return tree.map(halfway, units, response), tree.where(first, response, terms), response, own
 
-        def leaf(unit: Array, terms: Array) -> Array:
-            alone = jnp.where(terms > 0, level / terms, jnp.where(first, 0, factor * unit))
-            return jnp.where(first | (unit == 0), alone, jnp.sqrt(factor * unit) * jnp.sqrt(alone))
-
-        return tree.map(leaf, units, terms), data
-
-    start = tree.where(anew, size, old), tree.zero_nonfinite(tree.absolute(gradient))
     rounds = jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
-    units = jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)[0]
-    limit = jnp.finfo(tree.dtype(point)).max ** 0.45
-    # Nothing is known of a coordinate that L does not depend on here.
-    guess = lambda unit, size: jnp.where(
-        unit > 0, jnp.clip(unit, 1 / limit, limit), size + (size == 0)
+    start = tree.full_like(point, 1), zeros, zeros, zeros
+    units, terms, response, own = jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
+
+    gradient = tree.zero_nonfinite(gradient)
+    data = tree.add(terms, tree.absolute(gradient))
+    pull = tree.add(
+        terms, Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
     )
-    return tree.map(guess, units, size)
+    load, share = jnp.stack(
+        [_load(*v, dtype) for v in zip(units, data, pull, response, own, strict=True)], 1
+    )
+    # A player's load is answered by itself and by the other, as they share in its curvature.
+    scale = jnp.maximum(load * share, (load * (1 - share))[::-1])
+    scale = jnp.maximum(scale, (scale * share * (1 - share))[::-1])
+    scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+    level = jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
+    limit = jnp.finfo(dtype).max ** 0.45
+
+    def leaf(unit: Array, response: Array, data: Array, size: Array) -> Array:
+        """Without curvature a coordinate goes by its slope, and without that by its size."""
+        flat = jnp.where(data > 0, level / data, size + (size == 0))
+        return jnp.clip(jnp.where(response > 0, unit, flat), 1 / limit, limit)
+
+    found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, size)
+    return tree.where(anew, found, old)
 
 
-def _geometric_mean(values: Point) -> Float[Array, ""]:
-    """Of the positive finite entries. Unlike a sum, one that is mere rounding cannot rule it."""
-    logs = tree.map(jnp.log, values)
-    counted = tree.map(lambda v: jnp.isfinite(v).astype(v.dtype), logs)
-    total, count = tree.dots((tree.zero_nonfinite(logs), counted), (counted, counted))
-    return jnp.exp(total / jnp.maximum(count, 1))
+def _load(
+    units: PyTree, data: PyTree, pull: PyTree, response: PyTree, own: PyTree, dtype: jnp.dtype
+) -> Float[Array, " 2"]:
+    """The size of a player's d in its `units`, and the share of its curvature that is its own.
+
+    The size is a root mean square of the entries that pull, or else a geometric mean of all.
+    """
+    curved = tree.map(jnp.sign, response)
+    pull, data = (tree.mul(tree.mul(v, curved), units) for v in (pull, data))
+    counted, logs = tree.map(jnp.sign, data), tree.zero_nonfinite(tree.map(jnp.log, data))
+    pairs = (pull, pull), (curved, curved), (logs, counted), (counted, counted)
+    squares, rows, logarithm, count, mine, whole = tree.dots(
+        *pairs, (own, units), (response, units), dtype=dtype
+    )
+    usual = jnp.where(count > 0, jnp.exp(logarithm / count), 0)
+    load = jnp.maximum(jnp.sqrt(squares / jnp.maximum(rows, 1)), usual)
+    return jnp.stack([load, jnp.where(whole > 0, mine / whole, 1)])
+
+
+def _pull(space: AbstractSet, v: PyTree, force: PyTree) -> PyTree:
+    """The size of the force, where no bound takes it."""
+    blocked = lambda v, force, lower, upper: jnp.where(force > 0, v >= upper, v <= lower)
+    return tree.map(
+        lambda f, no: jnp.where(no, 0, abs(f)),
+        force,
+        tree.map(blocked, v, force, *bounds(space, v)),
+    )

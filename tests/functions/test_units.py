@@ -38,15 +38,30 @@ LOWER, UPPER = np.array([0, -inf, 0, -inf, 0, 0, 0, 0]), np.array([2, inf, 2, in
 OPTIMUM = scipy.optimize.linprog(C, A, B, bounds=np.c_[LOWER, UPPER]).fun
 
 
+def rescaled(rng, decades, **options):
+    """The solution in other units, and its x in the first ones."""
+    scale, rows, columns = (10 ** rng.uniform(-decades, decades, size) for size in ((), 6, 8))
+    data = scale * C * columns, rows[:, None] * A * columns, rows * B
+    sol = solve_linear(*data, LOWER / columns, UPPER / columns, **options)
+    return sol, sol.x * columns
+
+
 @pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
-def test_the_steps_are_the_same_in_any_units():
-    rng, usual = np.random.default_rng(0), solve_linear(C, A, B, LOWER, UPPER, max_steps=60)
+def test_the_steps_hardly_depend_on_the_units():
+    rng = np.random.default_rng(0)
+    usual = rescaled(rng, 0)[0]
     for _ in range(5):
-        scale, rows, columns = (10 ** rng.uniform(-6, 6, size) for size in ((), 6, 8))
-        data = scale * C * columns, rows[:, None] * A * columns, rows * B
-        odd = solve_linear(*data, LOWER / columns, UPPER / columns, max_steps=60)
-        np.testing.assert_allclose(odd.x * columns, usual.x, atol=1e-7)
-        np.testing.assert_allclose(odd.y * rows / scale, usual.y, atol=1e-7)
+        sol, x = rescaled(rng, 6)
+        assert sol.success and sol.steps <= 2 * usual.steps and C @ x == pytest.approx(OPTIMUM)
+
+
+def test_data_that_is_noise_sets_no_unit():
+    rng = np.random.default_rng(0)
+    E = rng.normal(size=(6, 14)) * np.kron([[1, 0], [1, 1]], np.ones((3, 7)))
+    b = rng.normal(size=6) * np.repeat([1e-16, 1], 3)
+    sol = js.solve(lambda x, y: x @ x + y @ (E @ x - b), np.zeros(14), np.zeros(6))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.lstsq(E, b)[0], atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")

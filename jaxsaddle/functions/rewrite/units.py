@@ -43,10 +43,14 @@ def find_units(
         return Point(sets.x.confine(z.x), sets.y.confine(z.y))
 
     start = confine(start)
-    # What an earlier solve left of a zero says nothing about lengths.
-    clean = tree.map(lambda v: jnp.where(abs(v) > eps**0.4 * tree.largest(v), v, 0), start)
+
+    def cleaned(values: PyTree) -> PyTree:
+        """What an earlier solve or rounding left of a zero says nothing about lengths."""
+        return tree.map(lambda v: jnp.where(abs(v) > eps**0.4 * tree.largest(v), v, 0), values)
+
+    clean = cleaned(start)
     level, values, sizes = objective(start), constraints(start), tree.absolute(clean)
-    at_clean = tree.zero_nonfinite(constraints(clean))
+    at_clean = cleaned(tree.zero_nonfinite(constraints(clean)))
     missed, slack = jax.tree.map(excess, at_clean, is_leaf=_is_pair), tree.absolute(at_clean)
     blank = tree.largest((sizes, missed)) == 0
     anchors = tree.where(blank, slack, missed)

@@ -1,13 +1,13 @@
 """Choosing a kind of factor for a program, and turning its task into the factored one."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..._backend import compiler
+from ..._backend.sharding import on_one_device
 from ...core.loop import Task
 from ...core.problem import Point
 from ...linalg.factor import deadline
@@ -28,15 +28,6 @@ from .problem import FactoredProblem
 Factor = BandOrdering | SymbolicFactor | None
 
 
-def _on_one_device(data: Data) -> bool:
-    def devices(leaf: Any) -> int:
-        if isinstance(leaf, jax.core.Tracer):
-            return jax.typeof(leaf).sharding.mesh.size
-        return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
-
-    return all(devices(leaf) <= 1 for leaf in jax.tree.leaves((data.Q, data.A)))
-
-
 def _sparsities(data: Data) -> tuple[Sparsity, Sparsity, int, int]:
     return sparsity(data.Q), sparsity(data.A), data.A.shape[0], data.A.shape[1]
 
@@ -51,7 +42,7 @@ def obstacle(data: Data, task: Task) -> str | None:
 
     if not isinstance(task.solver, Adaptive):
         return "it needs the solver `Adaptive()`"
-    if not (readable(data.Q) and readable(data.A) and _on_one_device(data)):
+    if not (readable(data.Q) and readable(data.A) and on_one_device((data.Q, data.A))):
         return "it needs matrices on one device, with a sparsity pattern that is not traced"
     return None
 
