@@ -2,22 +2,18 @@
 
 import os
 from pathlib import Path
-from unittest import mock
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-# Nearly all of the tests' time is compiling, and these two settings cut it to a fifth. Tests that
-# start a process, the notebooks among them, still compile as a user does.
+# Nearly all of the tests' time is compiling, and these two settings cut it to a fifth. Processes
+# that tests start inherit them, except that of test_quick.py, which compiles as a user does.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
-    with mock.patch.dict(os.environ):
-        os.environ["XLA_FLAGS"] = (
-            os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-        )
-        jax.jit(abs)(1.0)  # The flags are read once, at the first compile.
+    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 CI also runs it on the lowest and on the newest versions of the dependencies.
 """
 
+import os
 import subprocess
 import sys
 
@@ -44,5 +45,7 @@ close(optimizer.update(grads, optimizer.init(params), params)[0][0], -0.2)
 
 
 def test_in_a_process_of_its_own():
-    result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    quickened = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
+    env = {name: value for name, value in os.environ.items() if name not in quickened}
+    result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, env=env)
     assert result.returncode == 0, result.stderr

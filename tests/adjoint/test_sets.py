@@ -50,6 +50,13 @@ GROUPS = [NAMES[:7], NAMES[7:13], NAMES[13:]]
 STEP = 1e-4
 
 
+class FirstOrder(js.Adaptive):
+    """These solves are easy, and Newton steps on so many sets would double the compiling."""
+
+    def refiner(self, problem):
+        return None
+
+
 def outputs(names, theta):
     """A number for each set's part of the point, and the value. x and y take the sets in turns.
 
@@ -76,7 +83,8 @@ def outputs(names, theta):
 
     halves = names[::2], names[1::2]
     starts = [{n: np.zeros_like(target[n]) for n in half} for half in halves]
-    sol = js.solve(L, *starts, *({n: space[n] for n in half} for half in halves), tol=1e-12)
+    sets = [{n: space[n] for n in half} for half in halves]
+    sol = js.solve(L, *starts, *sets, solver=FirstOrder(), tol=1e-12)
     point = sol.x | sol.y
     return jnp.stack([*(jnp.sum(weight[n] * point[n] ** 2) for n in names), sol.value])
 

@@ -15,7 +15,7 @@ def test_all_converge_to_their_values_in_few_calls():
         assert sol.status == js.Status.converged, name
         assert sol.value == pytest.approx(problem.value, rel=1e-6), name
         ratios.append(sol.evaluations / REFERENCE_CALLS[name])
-    assert np.exp(np.mean(np.log(ratios))) <= 1.5
+    assert np.exp(np.mean(np.log(ratios))) <= 0.75
 
 
 def test_float32_gets_the_values_to_three_digits():
