@@ -96,7 +96,7 @@ def lagrangian(x, y, edge, Q, c, A, b, unit, scale):
     return v @ (Q @ v / 2 + c) + y @ (A @ v - b) + scale * EDGES[edge](x / unit)
 
 
-_project = jax.jit(lambda space, v: v if space is None else space.project(v))
+_project = jax.jit(lambda space, v, step=1.0: v if space is None else space.project(v, step))
 _gradient = jax.jit(jax.value_and_grad(lagrangian, (0, 1)), static_argnums=2)
 
 
@@ -145,9 +145,8 @@ def draw(name, seed):
     def error(solution):
         x, y = np.asarray(solution.x, float) / u.reshape(shape), np.asarray(solution.y, float) / w
         gx, gy = _gradient(x, y, *data)[1]
-        left = np.r_[
-            np.ravel(x - _project(X, x - gx / (1 + abs(y).max()))), y - _project(Y, y + gy)
-        ]
+        step = 1 / (1 + abs(y).max())
+        left = np.r_[np.ravel(x - _project(X, x - step * gx, step)), y - _project(Y, y + gy)]
         if family.edge:  # The gradient is too steep to judge by, but x is unique.
             left[:N] = np.ravel(x - answer)
         value = float(solution.value) / k

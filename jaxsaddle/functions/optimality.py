@@ -130,7 +130,9 @@ def terms(
     energy, trust = units.energy(local, point, centre.units), _trust(found, total)
 
     def allow(change: Array, hidden: Array, slope: Array, unit: Array) -> Array:
-        allowed = trust * change + _floor(tol) * (trust * hidden + slope)
+        allowed = trust * change + _floor(tol) * (
+            trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
+        )
         return jnp.maximum(allowed, jnp.maximum(limits.eps**2 * energy / unit, limits.tiny**0.75))
 
     allowed = tree.map(allow, change, hidden, slope, centre.units)

@@ -45,7 +45,7 @@ class Centre(NamedTuple):
 class Findings(NamedTuple):
     near: Point  # the change of the gradient for a move of each coordinate by its size, locally
     far: Point  # the same for a move by its size and its unit, over a long way; NaN if unknown
-    data: Float[Array, "2 2"]  # ⟨|∇L|, radius⟩ of x and of y, with x and with y at the origin
+    data: Float[Array, "2 2"]  # x's and y's terms, in energy, with x and with y at the origin
     worth: Float[Array, ""]  # |⟨∇L, z⟩| there: the value, without the terms that cancel in it
     edges: Int[Array, ""]
     jumps: Bool[Array, ""]  # between the point and the one examined last
@@ -92,9 +92,12 @@ def probe(
         terms = tree.add(tree.absolute(gradient), found.near)
         pairs = (change, moved), (new, moved), (amount, length), (terms, length), (new, point)
         relative = tree.div(moved, radius)
-        more = (terms, radius), (relative, relative), (tree.absolute(new), radius)
+        more = (terms, radius), (relative, relative), (amount, radius), (tree.absolute(new), radius)
         of_x, of_y = by_player(*pairs, *more)
-        (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, total) = of_x - of_y, of_x + of_y
+        (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, _, total) = (
+            of_x - of_y,
+            of_x + of_y,
+        )
         # On an edge, rounding may leave a finite value and an enormous gradient.
         enormous = daring & is_far & (eps**0.75 * swing > usual) & (usual > 0)
         finite = jnp.isfinite(new_value + total) & ~enormous
@@ -107,7 +110,10 @@ def probe(
         bent = ((kind == FAR) | (kind == BACK)) & (bend < -(0.01 * swing + eps**0.5 * noisy))
         above = (moves[0] - moves[1]).astype(dtype) * (new_value - value) >= slope
         at_origin, is_moved = kind == ORIGIN, jnp.stack(moves)[:, None] > 0
-        data = jnp.where(finite, jnp.stack([of_x[-1], of_y[-1]]), 0)
+        # The moved player's own gradient still holds the other's terms, but its change does not.
+        left, changed = (jnp.stack([of_x[k], of_y[k]]) for k in (-1, -2))
+        data = jnp.where(is_moved[:, 0] & (left > 0), changed + jnp.finfo(dtype).tiny, left)
+        data = jnp.where(finite, data, 0)
         found = Findings(
             near=add(found.near, is_near),
             far=add(found.far, is_far),

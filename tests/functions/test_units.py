@@ -100,6 +100,14 @@ def test_a_slice_of_the_campaign(family, dtype):
     assert [campaign.outcome(family, seed, dtype)[0] for seed in range(15)] == ["solved"] * 15
 
 
+def test_huge_multipliers_that_a_cone_absorbs_do_not_pass():
+    """X₂₂ ≤ 0 leaves the ray of diag(t, 0), on which t = 0 is best, not 5."""
+    L = lambda X, y: jnp.trace(X) - 2 * X[0, 1] + 1 + y * X[1, 1]
+    with pytest.warns(js.ConvergenceWarning):
+        sol = js.solve(L, np.diag([5.0, 0]), 1e18, js.sets.PSDCone(), POSITIVE, max_steps=0)
+    assert sol.residual > 1e-3
+
+
 def test_a_simplex_written_as_a_polyhedron():
     X, u = js.sets.Polyhedron(A_eq=np.ones((1, 8)), b_eq=np.ones(1), lower=0), np.ones(8) / 8
     for seed in range(10):
