@@ -44,13 +44,13 @@ def find_units(
 
     start = confine(start)
 
-    def cleaned(values: PyTree) -> PyTree:
+    def cleaned(values: PyTree, part: float) -> PyTree:
         """What an earlier solve or rounding left of a zero says nothing about lengths."""
-        return tree.map(lambda v: jnp.where(abs(v) > eps**0.4 * tree.largest(v), v, 0), values)
+        return tree.map(lambda v: jnp.where(abs(v) > part * tree.largest(v), v, 0), values)
 
-    clean = cleaned(start)
+    clean = cleaned(start, eps**0.4)
     level, values, sizes = objective(start), constraints(start), tree.absolute(clean)
-    at_clean = cleaned(tree.zero_nonfinite(constraints(clean)))
+    at_clean = cleaned(tree.zero_nonfinite(constraints(clean)), eps**0.85)
     missed, slack = jax.tree.map(excess, at_clean, is_leaf=_is_pair), tree.absolute(at_clean)
     blank = tree.largest((sizes, missed)) == 0
     anchors = tree.where(blank, slack, missed)
