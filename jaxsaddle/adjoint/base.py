@@ -11,7 +11,16 @@ from ..core.solution import Solution
 
 
 class AbstractAdjoint(eqx.Module):
-    """Runs the loop in a way that JAX can differentiate."""
+    """Runs the loop in a way that JAX can differentiate.
+
+    >>> class Frozen(js.AbstractAdjoint):  # The solution counts as a constant.
+    ...     def solve(self, task, start, history, watch):
+    ...         task, start = jax.lax.stop_gradient((task, start))
+    ...         return js.ImplicitAdjoint().solve(task, start, history, watch)
+    >>> root = lambda a: js.solve(lambda x, y: (x - a) * y, 0.0, 0.0, adjoint=Frozen()).x
+    >>> float(jax.grad(root)(3.0))
+    0.0
+    """
 
     def bind(self, task: loop.Task) -> "AbstractAdjoint":
         """Return the adjoint made ready for `task`. This is called before `jit` traces it."""

@@ -55,6 +55,9 @@ class UnrolledAdjoint(AbstractAdjoint):
     `max_steps` is the budget; with `tol=0` all of it is used. The metric and the decisions to
     restart count as constants. Checkpoints keep memory logarithmic in the budget.
 
+    Args:
+        budget: the solve's `max_steps`, which the solve fills in.
+
     >>> import jaxsaddle as js
     >>> def root(a):
     ...     L = lambda x, y: x**2 / 2 + y * (a - 2 * x)

@@ -21,6 +21,10 @@ class History(eqx.Module):
         step_size: its τ.
         restarts: the restarts before it.
         path: the point (x, y) it began at, if x and y have 16 entries at most; else `None`.
+
+    >>> sol = js.solve(lambda x, y: (x - 1) * y, 0.0, 0.0, history=True)
+    >>> sol.history.trimmed().steps[:3].tolist()
+    [1, 2, 3]
     """
 
     steps: Array

@@ -39,6 +39,10 @@ class AbstractProblem(eqx.Module):
 
     A subclass gives the sets `X` and `Y` and the five abstract methods. `memory` is whatever it
     wants carried from one `examine` to the next.
+
+    >>> problem = js.init(lambda x, y: (x - 1) * y, 0.0, 0.0).task.problem
+    >>> isinstance(problem, js.AbstractProblem), float(problem.lagrangian(*jnp.array([3.0, 2.0])))
+    (True, 4.0)
     """
 
     X: eqx.AbstractVar[AbstractSet]

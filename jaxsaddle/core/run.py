@@ -30,7 +30,16 @@ def _reopen(task: loop.Task, state: loop.State) -> loop.State:
 
 
 class Run(eqx.Module):
-    """A solve that is stepped by hand. It is a pytree, which `save` and `load` can store."""
+    """A solve that is stepped by hand. It is a pytree, which `save` and `load` can store.
+
+    Attributes:
+        task: the problem, the solver, `tol` and `max_steps`.
+        state: all that the steps change.
+
+    >>> run = js.step(js.init(lambda x, y: (x - 1) * y, 0.0, 0.0), 1000)
+    >>> print(run.done, run.solution.status)
+    True converged
+    """
 
     task: loop.Task
     state: loop.State
@@ -60,6 +69,10 @@ def step(run: Run, steps: ArrayLike = 1) -> Run:
     """Go on for `steps` more steps, rounded up to whole blocks, or until the solve ends.
 
     However a solve is divided into calls, it takes the same steps; on a CPU, bit for bit.
+
+    Args:
+        run: the result of `init`, of a program's `init` or of `step`.
+        steps: how many.
 
     >>> import jaxsaddle as js
     >>> run = js.init(lambda x, y: (x - 1) * y, 0.0, 0.0)

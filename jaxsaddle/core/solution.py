@@ -28,6 +28,10 @@ class Solution(eqx.Module):
         aux: what L returned beside its value at (x, y), with `has_aux=True`.
         history: a `History`, with `history=True`.
         kinks: for each kink of L that was not rewritten, its line and the reason.
+
+    >>> sol = js.solve(lambda x, y: (x - 1) * y, 0.0, 0.0)
+    >>> print(sol.status, sol.success, round(float(sol.x), 3))
+    converged True 1.0
     """
 
     x: PyTree

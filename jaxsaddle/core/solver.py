@@ -55,6 +55,13 @@ class AbstractSolver(eqx.Module):
     """The loop alternates one `review` with a block of `step`s, and begins with a review.
 
     Rare work belongs in the review, since under `vmap` both branches of a `lax.cond` run.
+
+    >>> class Watchful(js.Adaptive):
+    ...     def block(self, problem):
+    ...         return 5
+    >>> run = js.init(lambda x, y: (x - 1) * y, 0.0, 0.0, solver=Watchful())
+    >>> int(js.step(run).solution.steps)
+    5
     """
 
     # True if a later point is always nearer to the saddle points, whatever its error reads.

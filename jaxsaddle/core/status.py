@@ -4,11 +4,24 @@ import enum
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve outside `jit` ended with a status other than `converged`."""
+    """A solve outside `jit` ended with a status other than `converged`.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     sol = js.solve(lambda x, y: (x - 1) * y, 0.0, 0.0, max_steps=1)
+    >>> caught[0].category is js.ConvergenceWarning
+    True
+    """
 
 
 class Status(enum.IntEnum):
-    """The outcome of a solve. Members compare equal to the integer codes used under `jit`."""
+    """The outcome of a solve. Members compare equal to the integer codes used under `jit`.
+
+    >>> (jnp.array([0, 1]) == js.Status.converged).tolist()
+    [True, False]
+    >>> js.Status.converged.message
+    'The residual is within the tolerance.'
+    """
 
     converged = 0
     max_steps = 1

@@ -41,6 +41,11 @@ def duality_gap(
     for a player in whom L is linear. Otherwise up to `max_steps` gradient steps look for a better
     plane; at a kink of L the bound may stay loose. A point outside its set gives infinity.
 
+    Args:
+        L, X, Y, args, has_aux: as for `solve`. Both sets need an oracle.
+        x, y: the point, however it was found.
+        max_steps: the most gradient steps for each player.
+
     >>> import jax.numpy as jnp, jaxsaddle as js
     >>> A, simplex = jnp.array([[1.0, -1.0], [-1.0, 1.0]]), js.sets.Simplex()
     >>> float(js.duality_gap(lambda x, y: x @ A @ y, [1, 0], [0.5, 0.5], simplex, simplex))

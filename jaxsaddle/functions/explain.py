@@ -21,7 +21,10 @@ def explain(
 ) -> str:
     """Say, line by line of L, which kinks `solve` would rewrite and how, and which not and why.
 
-    The arguments are those of `solve`. Nothing is solved. Call it outside `jit`.
+    Nothing is solved. Call it outside `jit`.
+
+    Args:
+        L, x0, y0, X, Y, args, has_aux: as for `solve`.
 
     >>> import jax.numpy as jnp, jaxsaddle as js
     >>> L = lambda x, y: jnp.abs(x).sum() + jnp.max(x - 1) - jnp.linalg.norm(x)

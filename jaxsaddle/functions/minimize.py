@@ -49,7 +49,7 @@ def minimize(
     """Minimise f(x) over X subject to ineq(x) ≤ 0 and eq(x) = 0.
 
     This finds the saddle point of f(x) + ⟨λ, ineq(x)⟩ + ⟨μ, eq(x)⟩ with λ ≥ 0, and can be
-    compiled, batched and differentiated like `solve`, whose other arguments it shares.
+    compiled, batched and differentiated like `solve`.
 
     Args:
         f: `f(x, *args)` returns a scalar, or with `has_aux` a pair. It is convex.
@@ -58,6 +58,8 @@ def minimize(
             such functions also does.
         eq: likewise, each entry affine.
         X: a set for x. Bounds, balls and simplices are better put here than in `ineq`.
+        args: further arguments of f and of the constraints.
+        solver, tol, max_steps, has_aux, history, progress, adjoint, time_limit: as for `solve`.
         kinks: as for `solve`; they may stand in f and in `ineq`.
         y0: multipliers to start from, such as those of an earlier solution.
 

@@ -47,7 +47,7 @@ def solve_monotone(
 ) -> Solution:
     """Find z in Z with ⟨F(z), w − z⟩ ≥ 0 for all w in Z. Without Z this is F(z) = 0.
 
-    It can be compiled, batched and differentiated like `solve`, whose other arguments it shares.
+    It can be compiled, batched and differentiated like `solve`.
 
     Args:
         F: `F(z, *args)` returns a pytree like z, or with `has_aux` a pair. It is continuous and
@@ -55,6 +55,8 @@ def solve_monotone(
         z0: the start, any pytree of arrays.
         Z: `None` for everything, one set, or a pytree prefix of sets. A term adds its
             subgradient to F.
+        args, solver, tol, max_steps, multipliers, has_aux, history, progress, adjoint, time_limit:
+            as for `solve`.
 
     Returns:
         A `Solution` whose `x` is z, with `y` `None` and `value` zero. If the solve fails and F

@@ -46,7 +46,7 @@ def nash(
     """Find points at which no player can lower its own loss by moving alone.
 
     This solves the variational inequality of F = (∇₁ loss₁, ∇₂ loss₂, ...), and can be compiled,
-    batched and differentiated like `solve`, whose other arguments it shares.
+    batched and differentiated like `solve`.
 
     Args:
         losses: player i minimises `losses[i](*points, *args)`, which is smooth and convex in
@@ -55,6 +55,8 @@ def nash(
         sets: what `solve` takes as `X` for each player, or one set that each player has.
         shared: `sets.Constraints` on the tuple of all points. All players get the same
             multipliers for them, which gives the variational equilibrium.
+        args, solver, tol, max_steps, multipliers, history, progress, adjoint, time_limit: as for
+            `solve`.
 
     Returns:
         A `Solution` whose `x` is the tuple of points and whose `value` holds the losses. The

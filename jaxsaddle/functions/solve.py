@@ -39,9 +39,12 @@ def solve(
 
     Args:
         L: `L(x, y, *args)` returns a scalar. It is convex in x and concave in y.
-        x0, y0: the start, any pytrees of arrays. It need not lie in the sets.
-        X, Y: `None` for everything, one set, or a pytree prefix of sets.
-        args: further arguments of L. New values of the same shapes do not compile again.
+        x0, y0: the start, any pytrees of real or complex arrays. It need not lie in the sets. A
+            list of numbers is one array, and of an Equinox module the floating arrays are solved
+            for. `y0` may be `None`, for a plain minimisation.
+        X, Y: `None` for everything, a set, a term, an intersection, or a pytree prefix of them.
+        args: further arguments of L; anything but a tuple is one. Arrays and floats are traced, so
+            new values of the same shapes do not compile again. Anything else is static.
         solver: `Adaptive()`, or `Classic(...)` for the published method.
         tol: the relative residual to reach; by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: the most steps to take.
@@ -86,7 +89,16 @@ def init(
     has_aux: bool = False,
     history: bool = False,
 ) -> Run:
-    """Set up the solve that `solve` would run, to be continued with `step`."""
+    """Set up the solve that `solve` would run, to be continued with `step`.
+
+    Args:
+        L, x0, y0, X, Y, args, solver, tol, max_steps, kinks, multipliers, has_aux, history: as for
+            `solve`.
+
+    >>> run = js.init(lambda x, y: (x - 1) * y, 0.0, 0.0)
+    >>> print(run.solution.status, run.solution.steps)
+    running 0
+    """
     problem, start = pose(L, x0, y0, X, Y, args, has_aux)
     task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps, multipliers)
     return Run.begin(task, start, history)

@@ -29,6 +29,10 @@ def plot(
         kind: "residual", "gap", "step_size" or "restarts" against the steps, or "path" for the
             iterates of a problem with two variables in all.
         ax: the axes to draw on; by default those of a new figure.
+
+    >>> sol = js.solve(lambda x, y: (x - 1) * y, 0.0, 0.0, history=True)
+    >>> js.plot({"xy": sol}, "residual").get_yscale()
+    'log'
     """
     if kind != "path" and kind not in _LABELS:
         raise ValueError(f"`kind` must be one of {[*_LABELS, 'path']}, not {kind!r}")

@@ -34,6 +34,10 @@ class Adaptive(AbstractSolver):
     It restarts from the better of the newest (ξ, η) and their mean, and at each restart learns
     the per-coordinate steps tx and ty from how far each coordinate moved. A slow solve of a
     function also tries proximal steps by Newton's method.
+
+    >>> sol = js.solve(lambda x, y: (x - 1) * y, 0.0, 0.0, solver=js.Adaptive())
+    >>> round(float(sol.x), 3)
+    1.0
     """
 
     def block(self, problem: AbstractProblem) -> int:

@@ -176,9 +176,15 @@ class AbstractProgram(eqx.Module):
 class LinearProgram(AbstractProgram):
     """min (or max) cᵀx + offset subject to row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper.
 
-    `A` is dense, SciPy sparse or JAX sparse; `None` means no rows. A scalar bound holds for all
-    entries, and `None`, ±inf and magnitudes from 1e20 mean no bound. The program is a pytree:
-    build it once, then trace, batch and differentiate its numbers by way of `replace`.
+    It is a pytree: build it once, then trace, batch and differentiate its numbers by `replace`.
+
+    Args:
+        c, offset: the costs, and the objective's constant.
+        A: a dense, SciPy sparse or JAX sparse matrix; `None` means no rows.
+        row_lower, row_upper, lower, upper: a vector, or one scalar for all. `None`, ±inf and
+            magnitudes from 1e20 mean no bound. `lower` is zero unless given.
+        maximize: whether to maximise.
+        row_names, column_names, name: labels.
 
     >>> import jaxsaddle as js
     >>> lp = js.LinearProgram([3, 2], [[1, 1], [1, 3]], None, [4, 6], upper=3, maximize=True)
@@ -209,8 +215,11 @@ class LinearProgram(AbstractProgram):
 class QuadraticProgram(AbstractProgram):
     """A `LinearProgram` with ½xᵀQx added to the objective.
 
-    `Q` is dense or sparse, symmetric with both triangles given, and positive semidefinite
-    (negative if the program maximises). Note that `lower` is zero unless given.
+    Args:
+        Q: dense or sparse, symmetric with both triangles given, and positive semidefinite (negative
+            if the program maximises).
+        c, A, row_lower, row_upper, lower, upper, offset, maximize, row_names, column_names, name:
+            as for `LinearProgram`. Note that `lower` is zero unless given.
 
     >>> import jaxsaddle as js
     >>> qp = js.QuadraticProgram([[2, 0], [0, 2]], [0, 0], [[1, 1]], [1], [1])

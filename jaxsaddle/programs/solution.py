@@ -19,6 +19,11 @@ class ProgramSolution(Solution):
             has rᵀAx ≥ Σ rᵢ·(row_lowerᵢ if rᵢ > 0, else row_upperᵢ), as every x that met the rows
             would. The sense of the objective has no bearing on its sign. Otherwise zero.
             The largest entry of either ray is ±1.
+
+    >>> lp = js.LinearProgram([3, 2], [[1, 1], [1, 3]], None, [4, 9], upper=3, maximize=True)
+    >>> sol = lp.solve()
+    >>> print(abs(sol.duals).round(5), abs(sol.reduced_costs).round(5))
+    [2. 0.] [1. 0.]
     """
 
     reduced_costs: Primal

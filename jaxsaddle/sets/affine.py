@@ -35,7 +35,11 @@ from .parameters import (
 
 
 class HalfSpace(AbstractVectorSet):
-    """{u : ⟨normal, u⟩ ≤ offset}. `normal` is one number, or has an entry for each of the point.
+    """{u : ⟨normal, u⟩ ≤ offset}.
+
+    Args:
+        normal: one number, or one for each entry of the point.
+        offset: a number.
 
     >>> HalfSpace([1, 1], 1).project(jnp.array([2.0, 1.0])).tolist()
     [1.0, 0.0]
@@ -79,6 +83,10 @@ class Affine(AbstractVectorSet):
     """{u : A u = b}, where u is the flattened point. Rows may be dependent.
 
     Beyond 300 variables a solve meets the rows by multipliers, and a sparse A stays sparse.
+
+    Args:
+        A: a dense or sparse matrix, with a column for each entry of the point.
+        b: the right-hand sides.
 
     >>> Affine([[1, 1]], [1]).project(jnp.array([3.0, 0.0])).round(4).tolist()
     [2.0, -1.0]

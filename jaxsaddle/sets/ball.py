@@ -64,7 +64,9 @@ class AbstractBall(AbstractVectorSet):
 class Ball(AbstractBall):
     """{u : ‖u − center‖₂ ≤ radius}, with all leaves of the point in one norm.
 
-    `center` is a number, an array or a pytree like the point.
+    Args:
+        radius: at least zero.
+        center: a number, an array or a pytree like the point.
 
     >>> Ball(2.0).project(jnp.array([0.0, 4.0])).tolist()
     [0.0, 2.0]
@@ -92,6 +94,10 @@ class Ball(AbstractBall):
 
 class L1Ball(AbstractBall):
     """{u : ‖u − center‖₁ ≤ radius}, with all leaves of the point in one norm.
+
+    Args:
+        radius: at least zero.
+        center: a number, an array or a pytree like the point.
 
     >>> L1Ball().project(jnp.array([1.0, -0.5, 0.1])).tolist()
     [0.75, -0.25, 0.0]

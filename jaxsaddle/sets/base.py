@@ -16,8 +16,16 @@ from .._util.tree import largest
 class AbstractSet(eqx.Module):
     """A closed convex function g known by its proximal map; for a set, g is its indicator.
 
+        project(v, step) = argmin over u of g(u) + ½ Σ (u − v)² / step
+
     Points are pytrees of arrays. A `step` is the metric: a positive scalar, or a pytree shaped
     like the point that `admit` has passed. Only `project` has to be written.
+
+    >>> class AtMostOne(AbstractSet):
+    ...     def project(self, v, step=1.0):
+    ...         return jnp.minimum(v, 1)
+    >>> AtMostOne().project(jnp.array([3.0, 0.5])).tolist()
+    [1.0, 0.5]
     """
 
     @abc.abstractmethod

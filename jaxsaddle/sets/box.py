@@ -17,9 +17,11 @@ def clip(v: Array, lower: Array | float, upper: Array | float) -> Array:
 
 
 class Box(AbstractArraySet):
-    """{u : lower ≤ u ≤ upper}. The bounds broadcast against each leaf.
+    """{u : lower ≤ u ≤ upper}.
 
-    `None`, ±inf and magnitudes from 1e20 mean no bound.
+    Args:
+        lower, upper: they broadcast against each leaf. `None`, ±inf and magnitudes from 1e20 mean
+            no bound.
 
     >>> Box(0, [1, 2]).project(jnp.array([-1.0, 3.0])).tolist()
     [0.0, 2.0]

@@ -53,10 +53,13 @@ def _check_result(fn: Callable, v: PyTree, label: str, *args: Any) -> None:
 
 
 class Projection(AbstractSet):
-    """The closed convex set on which `fn(v, *args)` is the Euclidean projection.
+    """The closed convex set on which `fn(v, *args)` is the projection, argmin of ‖u − v‖.
 
-    `oracle(g, *args)`, a point of the set that minimises ⟨g, u⟩, is needed only by
-    `GapMaximization` and `duality_gap`.
+    Args:
+        fn: it maps a pytree like the point to another.
+        oracle: `oracle(g, *args)` is a point of the set that minimises ⟨g, u⟩. Only
+            `GapMaximization` and `duality_gap` need it.
+        *args: further arguments of both functions.
 
     >>> Projection(jnp.minimum, 1.0).project(jnp.array([3.0, 0.5])).tolist()
     [1.0, 0.5]
@@ -92,8 +95,11 @@ class Projection(AbstractSet):
 class Prox(AbstractSet):
     """The convex term g(u) = `value(u, *args)`, with the proximal map `fn(v, step, *args)`.
 
-    That map is argmin over u of g(u) + ‖u − v‖² / (2 step), for a scalar step. If g is not finite
-    everywhere, `domain` is the set on which it is.
+    Args:
+        fn: argmin over u of g(u) + ‖u − v‖² / (2 step), for a scalar step.
+        value: g.
+        *args: further arguments of both functions.
+        domain: the set on which g is finite, if that is not everywhere.
 
     >>> ridge = Prox(lambda v, step: v / (1 + step), lambda u: u @ u / 2)
     >>> ridge.project(jnp.array([3.0, 1.0])).tolist()

@@ -45,7 +45,11 @@ def _level(v: Array, step: Array, weight: Array, total: Array) -> Array:
 class Entropy(AbstractTerm):
     """The term weight · Σ u log u on the simplex {u ≥ 0, Σ u = total} along the last axis.
 
-    With `total=None` the only constraint is u ≥ 0. In a game it gives the logit equilibrium.
+    In a game it gives the logit equilibrium.
+
+    Args:
+        weight: the temperature.
+        total: the sum of each row. With `None` the only constraint is u ≥ 0.
 
     >>> Entropy(0.1).project(jnp.array([2.0, 2.0])).round(4).tolist()
     [0.5, 0.5]

@@ -26,6 +26,9 @@ class Intersection(AbstractSet):
     `Entropy(total=None)`, into one set with an exact projection. If several parts are left, a
     solve projects on one and meets the others by multipliers. A part may be a pytree of sets.
 
+    Args:
+        parts: the sets, terms and `Constraints`.
+
     >>> from jaxsaddle.sets import Simplex
     >>> (Simplex() & Box(0, 0.5)).project(jax.numpy.array([2.0, 0.5, 0.5])).tolist()
     [0.5, 0.25, 0.25]

@@ -109,6 +109,11 @@ class AbstractKnapsack(AbstractArraySet):
 class BoxHyperplane(AbstractKnapsack):
     """{u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset} along the last axis, as in an SVM's dual.
 
+    Args:
+        lower, upper: as for `Box`.
+        normal: it broadcasts against each leaf.
+        offset: a number, or one for each row.
+
     >>> BoxHyperplane(0, 1, [1, -1], 0).project(jnp.array([1.0, 0.5])).tolist()
     [0.75, 0.75]
     """
@@ -147,6 +152,10 @@ class CappedSimplex(AbstractKnapsack):
     """{u : 0 ≤ u ≤ cap, Σ u = total} along the last axis.
 
     With cap = 1/(αn), the largest ⟨u, losses⟩ is the mean of the worst αn losses: the CVaR.
+
+    Args:
+        cap: the most for an entry. It broadcasts against each leaf.
+        total: the sum of each row.
 
     >>> CappedSimplex(0.5).project(jnp.array([2.0, 0.5, 0.5])).tolist()
     [0.5, 0.25, 0.25]

@@ -22,6 +22,11 @@ class Polyhedron(AbstractVectorSet):
     Each projection solves a dense problem exactly, which suits up to a few hundred variables.
     Beyond 300, a solve meets the rows by multipliers, and a sparse matrix stays sparse.
 
+    Args:
+        A, b: the inequalities, dense or sparse. Each of the three kinds may be left out.
+        A_eq, b_eq: the equations.
+        lower, upper: as for `Box`.
+
     >>> Polyhedron([[1, 1]], [1], lower=0).project(jnp.array([3.0, 1.0])).round(4).tolist()
     [1.0, 0.0]
     """

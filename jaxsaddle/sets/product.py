@@ -12,7 +12,11 @@ from .base import AbstractSet
 
 
 class Free(AbstractSet):
-    """The whole space: what `None` stands for."""
+    """The whole space, where Π(v) = v: what `None` stands for.
+
+    >>> Free().project(jnp.array([-1.0, 3.0])).tolist()
+    [-1.0, 3.0]
+    """
 
     def project(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         return v
@@ -25,9 +29,18 @@ class Free(AbstractSet):
 
 
 class Product(AbstractSet):
-    """The Cartesian product of `parts`, one for each leaf of the pytree prefix `structure`.
+    """The Cartesian product X₁ × X₂ × … of sets.
 
     `as_set` builds it from a pytree of sets.
+
+    Args:
+        parts: a set for each leaf of `structure`.
+        structure: the tree definition of a pytree prefix of the point.
+
+    >>> point = {"bias": jnp.array(-1.0), "w": jnp.array([-1.0, 2.0])}
+    >>> space = as_set({"bias": None, "w": NonNegative()}, point)
+    >>> isinstance(space, Product), space.project(point)["w"].tolist()
+    (True, [0.0, 2.0])
     """
 
     parts: tuple[AbstractSet, ...]
@@ -91,8 +104,14 @@ class _Point(Free):
 def as_set(X: PyTree, like: PyTree, name: str = "X", *, split: bool = False) -> AbstractSet:
     """Return one set over the whole pytree `like`; a `Free` if nothing is constrained.
 
-    `X` is `None`, a set, or a pytree prefix of `like` whose leaves are sets or `None`. Errors
-    call it `name`. The set has an exact projection, unless `split` allows parts that have none.
+    Args:
+        X: `None`, a set, or a pytree prefix of `like` whose leaves are sets or `None`.
+        like: a point.
+        name: what errors call X.
+        split: allow parts that have no exact projection.
+
+    >>> as_set(None, jnp.zeros(2))
+    Free()
     """
     structure: Any
     entries, structure = jax.tree.flatten_with_path(

@@ -86,6 +86,9 @@ def project_simplex(v: Array, step: Array, total: Array | float, free: Any = Fal
 class Simplex(AbstractArraySet):
     """{u : u ≥ 0, Σ u = total} along the last axis, so each row of a matrix is one simplex.
 
+    Args:
+        total: the sum of each row.
+
     >>> Simplex().project(jnp.array([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """

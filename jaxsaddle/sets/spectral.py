@@ -39,7 +39,7 @@ def _null_projector(v: Array) -> tuple[Array, Array]:
 
 
 class PSDCone(AbstractArraySet):
-    """The symmetric positive semidefinite matrices, on the last two axes.
+    """{u : u = uᵀ, u ⪰ 0}: the positive semidefinite matrices, on the last two axes.
 
     >>> PSDCone().project(jnp.diag(jnp.array([2.0, -1.0]))).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
@@ -60,7 +60,10 @@ class PSDCone(AbstractArraySet):
 
 
 class Spectraplex(AbstractArraySet):
-    """The positive semidefinite matrices of a given trace, on the last two axes.
+    """{u : u = uᵀ, u ⪰ 0, tr u = trace}, on the last two axes.
+
+    Args:
+        trace: the sum of the eigenvalues.
 
     >>> Spectraplex().project(jnp.diag(jnp.array([1.0, 0.5]))).tolist()
     [[0.75, 0.0], [0.0, 0.25]]
@@ -101,7 +104,10 @@ class Spectraplex(AbstractArraySet):
 
 
 class NuclearNorm(AbstractTerm):
-    """The term weight · (sum of the singular values), on the last two axes.
+    """The term weight · Σ σᵢ(u), the sum of the singular values, on the last two axes.
+
+    Args:
+        weight: at least zero.
 
     >>> NuclearNorm(1.0).project(jnp.diag(jnp.array([3.0, 0.5]))).tolist()
     [[2.0, 0.0], [0.0, 0.0]]

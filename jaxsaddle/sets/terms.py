@@ -28,7 +28,10 @@ class AbstractTerm(AbstractArraySet):
 
 
 class L1(AbstractTerm):
-    """The term Σ weight · |u|. The weight broadcasts against each leaf.
+    """The term Σ weight · |u|.
+
+    Args:
+        weight: at least zero. It broadcasts against each leaf.
 
     >>> L1(1.0).project(jnp.array([3.0, -0.5])).tolist()
     [2.0, 0.0]
@@ -56,6 +59,9 @@ class L1(AbstractTerm):
 
 class GroupL2(AbstractTerm):
     """The term Σ weight · ‖group‖₂, where the groups lie along the last axis.
+
+    Args:
+        weight: at least zero, for all groups or for each.
 
     >>> GroupL2(1.0).project(jnp.array([[0.0, 4.0], [0.5, 0.5]])).tolist()
     [[0.0, 3.0], [0.0, 0.0]]

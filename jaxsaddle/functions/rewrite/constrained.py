@@ -70,6 +70,10 @@ class ConstrainedSolution(Solution):
         violations: max(ineq(x), 0) and |eq(x)|.
         ray: with the status `infeasible`, weights for which the weighted sum of the constraints
             stays positive on X; otherwise zeros.
+
+    >>> sol = js.minimize(lambda x: x @ x, [0.0, 0.0], ineq=lambda x: 2 - x.sum())
+    >>> round(float(sol.multipliers.ineq), 3), bool(sol.max_violation < 1e-4)
+    (2.0, True)
     """
 
     violations: Constraints
@@ -96,6 +100,11 @@ class SplitSolution(Solution):
         ray: with the status `infeasible`, weights for which the weighted sum of a player's
             constraints stays positive; otherwise zeros.
         empty: whether X, and whether Y, was found to hold no point.
+
+    >>> X = js.sets.Constraints(ineq=lambda x, total: total - x.sum(), args=(2.0,))
+    >>> sol = js.solve(lambda x, _: x @ x, [0.0, 0.0], None, X)
+    >>> round(float(sol.multipliers.x.ineq), 3), bool(sol.empty.x)
+    (2.0, False)
     """
 
     multipliers: ByConstraint

@@ -2,7 +2,16 @@
 
 
 class MpsError(ValueError):
-    """A file that cannot be read. It prints as `file, line N: cause`."""
+    """A file that cannot be read. It prints as `file, line N: cause`.
+
+    Args:
+        cause: what is wrong.
+        line: where, counted from 1; 0 for the file as a whole.
+        file: the file's name.
+
+    >>> print(js.MpsError("row 'k' is not declared in ROWS", 10, "plan.mps"))
+    plan.mps, line 10: row 'k' is not declared in ROWS
+    """
 
     def __init__(self, cause: str, line: int = 0, file: str = "") -> None:
         super().__init__(cause)
@@ -13,7 +22,15 @@ class MpsError(ValueError):
 
 
 class MpsWarning(UserWarning):
-    """Part of a file was dropped, relaxed, or read in one of the ways that solvers differ on."""
+    """Part of a file was dropped, relaxed, or read in one of the ways that solvers differ on.
+
+    >>> import io, warnings
+    >>> lines = ["ROWS", " N cost", "COLUMNS", " x cost 1", "BOUNDS", " BV bnd x", "ENDATA"]
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     relaxed = js.read_mps(io.StringIO("\\n".join(lines)))
+    >>> caught[0].category is js.MpsWarning
+    True
+    """
 
 
 def located(text: str, line: int, file: str) -> str:

@@ -51,6 +51,12 @@ def load(path: str | os.PathLike | IO[bytes], like: PyTree, *, same_data: bool =
         LoadError: a `ValueError` that says whether the file is truncated, of another problem or of
             a later version.
         OSError: if the file cannot be opened.
+
+    >>> import io
+    >>> js.save(file := io.BytesIO(), {"weights": jnp.ones(2), "round": 7})
+    >>> state = js.load(io.BytesIO(file.getvalue()), {"weights": jnp.zeros(2), "round": 0})
+    >>> state["weights"].tolist(), state["round"]
+    ([1.0, 1.0], 7)
     """
     try:
         with _opened(path) as file:

@@ -2,7 +2,15 @@
 
 
 class LoadError(ValueError):
-    """A saved state that is truncated, of another problem or of a later version."""
+    """A saved state that is truncated, of another problem or of a later version.
+
+    >>> import io
+    >>> try:
+    ...     js.load(io.BytesIO(b"no saved state"), jnp.zeros(2))
+    ... except js.LoadError as error:
+    ...     print(isinstance(error, ValueError))
+    True
+    """
 
 
 def truncated(detail: object) -> LoadError:

@@ -66,6 +66,14 @@ class AbstractPerturbation(eqx.Module):
 
     Any feasible pair gives a valid cut. The method converges if the pair stays bounded and the
     gap L(x, η) − L(ξ, y) tends to zero only towards saddle points.
+
+    >>> class ShortStep(js.AbstractPerturbation):
+    ...     def perturb(self, players, state):
+    ...         move = lambda player: player.space.project(player.point - player.gradient / 2, 0.5)
+    ...         return (move(players.x), move(players.y)), state, 0
+    >>> sol = js.solve(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0, solver=js.Classic(ShortStep()))
+    >>> round(float(sol.x), 3)
+    1.0
     """
 
     def check(self, problem: AbstractProblem) -> None:  # noqa: B027

@@ -32,6 +32,11 @@ class GapMaximization(AbstractPerturbation):
     Args:
         inner_steps: the most gradients of one inner solve. Each starts where the last ended.
         inner_tol: the relative residual at which an inner solve ends.
+
+    >>> box, solver = js.sets.Box(0, 1), js.Classic(js.GapMaximization())
+    >>> sol = js.solve(lambda x, y: x * y + x + y, 0.5, 0.5, box, box, solver=solver)
+    >>> round(float(sol.x), 3), round(float(sol.y), 3)
+    (0.0, 1.0)
     """
 
     inner_steps: int = eqx.field(static=True)

@@ -39,8 +39,14 @@ def rescale(alpha: Array, change: Array, cut: Cut) -> Array:
 class GradientStep(AbstractPerturbation):
     """ξ = Π(x − α∇x L(x, y)) and η = Π(y + α∇y L(x, y)), for Lipschitz gradients.
 
-    A given `alpha` should be under 1/λ, where λ is the Lipschitz constant. With `None` it is
-    found, from how much each step changes the gradient.
+    Args:
+        alpha: α, which should be under 1/λ, where λ is the Lipschitz constant. With `None` it is
+            found, from how much each step changes the gradient.
+
+    >>> solver = js.Classic(js.GradientStep(0.5))
+    >>> sol = js.solve(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0, solver=solver)
+    >>> round(float(sol.y), 3)
+    2.0
     """
 
     alpha: Array | None

@@ -73,6 +73,11 @@ class Proximal(AbstractPerturbation):
         inner_tol: the relative residual at which an inner solve ends.
         newton: let a slow solve also find both players' proximal points together, by Newton's
             method. Its point is taken only if it ends the solve.
+
+    >>> solver = js.Classic(js.Proximal(1.0))
+    >>> sol = js.solve(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0, solver=solver)
+    >>> round(float(sol.x), 3)
+    1.0
     """
 
     rho: Array | None
