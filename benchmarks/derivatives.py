@@ -1,6 +1,6 @@
-"""What a gradient through a solve costs in time and memory, and a batch of QPs beside its peers.
+"""What a gradient through a solve costs in time and memory.
 
-python -m benchmarks.derivatives [--only cost memory batch] [--problems NAME ...] [--batch N]
+python -m benchmarks.derivatives [--only cost memory] [--problems NAME ...]
 """
 
 import argparse
@@ -14,12 +14,11 @@ import numpy as np
 
 import jaxsaddle as js
 
-from .common import data_folder, print_header, print_row, timed, warm_timed
+from .common import data_folder, print_header, print_row, timed
 from .saddle_problems import problems
 
 # Names that are not in saddle_problems are Netlib LPs.
 PROBLEMS = ["game", "robust_raw", "quadratic", "denoise", "stocfor2"]
-VARIABLES, EQUATIONS, INEQUALITIES, TOL = 100, 10, 50, 1e-6
 
 
 @functools.cache
@@ -91,106 +90,17 @@ def memory():
         print_row(f"{steps:,}", f"{buffers / 1e3:,.0f}", f"{peak / 1e6:,.0f}")
 
 
-def random_programs(count):
-    """min ½xᵀQx + cᵀx with Ax = b and Gx ≤ h, built round known answers. Half of G's rows bind.
-
-    Also returns weights w, the answers x, and the gradient of wᵀx by c.
-    """
-    normal, n = np.random.default_rng(0).standard_normal, VARIABLES
-    root = normal((count, n, n)) / n**0.5
-    Q = root @ root.mT + 0.01 * np.eye(n)
-    rows, binding = normal((count, EQUATIONS + INEQUALITIES, n)), EQUATIONS + INEQUALITIES // 2
-    x, w, B = normal((count, n)), normal((count, n)), rows[:, :binding]
-    margin = 0.01 + np.abs(normal(rows.shape[:2]))
-    sides = np.einsum("bij,bj->bi", rows, x) + margin * (np.arange(rows.shape[1]) >= binding)
-    c = -np.einsum("bij,bj->bi", Q, x) - np.einsum("bij,bi->bj", B, margin[:, :binding] / n**0.5)
-    kkt = np.block([[Q, B.mT], [B, np.zeros((count, binding, binding))]])
-    gradient = -np.linalg.solve(kkt, np.pad(w, [(0, 0), (0, binding)])[..., None])[:, :n, 0]
-    (A, G), (b, h) = np.split(rows, [EQUATIONS], 1), np.split(sides, [EQUATIONS], 1)
-    return tuple(map(jnp.asarray, (Q, c, A, b, G, h))), w, x, gradient
-
-
-def ours(Q, c, A, b, G, h):
-    lower, upper = jnp.append(b, jnp.full_like(h, -jnp.inf)), jnp.append(b, h)
-    return js.QuadraticProgram(Q, c, jnp.vstack([A, G]), lower, upper, -np.inf).solve(TOL).x
-
-
-def cvxpy_layer():
-    """It takes a batch, cannot be compiled, and needs a factor of Q in place of Q."""
-    import cvxpy as cp
-    from cvxpylayers.jax import CvxpyLayer
-
-    n, x = VARIABLES, cp.Variable(VARIABLES)
-    shapes = (n, n), n, (EQUATIONS, n), EQUATIONS, (INEQUALITIES, n), INEQUALITIES
-    root, c, A, b, G, h = parameters = [cp.Parameter(shape) for shape in shapes]
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(root @ x) / 2 + c @ x), [A @ x == b, G @ x <= h]
-    )
-    layer = CvxpyLayer(problem, parameters, [x])
-    # On these programs the default mode, LSQR, is slower and its gradients are far off.
-    return lambda *data: layer(*data, solver_args={"eps": TOL, "mode": "dense"})[0]
-
-
-def batch(count, peers):
-    data, w, answers, exact = random_programs(count)
-
-    def backward(layer):
-        def run(data):
-            x, pullback = jax.vjp(layer, *data)
-            return x, pullback(w)
-
-        return run
-
-    def contenders():
-        yield "jaxsaddle", jax.jit(backward(jax.vmap(ours))), data
-        if "qpax" in peers:
-            import qpax
-
-            # Its derivative is that of a smoothed program; the default smoothing is 1e-3.
-            layer = functools.partial(qpax.solve_qp_primal, solver_tol=TOL, target_kappa=TOL)
-            yield "qpax", jax.jit(backward(jax.vmap(layer))), data
-        if "cvxpylayers" in peers:
-            yield (
-                "cvxpylayers",
-                backward(cvxpy_layer()),
-                (jnp.linalg.cholesky(data[0]).mT, *data[1:]),
-            )
-
-    def error(found, true):
-        errors = np.linalg.norm(found - true, axis=1) / np.linalg.norm(true, axis=1)
-        return f"{np.median(errors):.0e} / {errors.max():.0e}"
-
-    print_header(
-        f"{count} QPs, forward and backward",
-        "seconds",
-        "over ours",
-        "compile, s",
-        "error of x, median / worst",
-        "error of the gradient by c",
-    )
-    ours_seconds = None
-    for name, run, given in contenders():
-        (x, gradients), first, seconds = warm_timed(functools.partial(run, given), budget=3.0)
-        ours_seconds = ours_seconds or seconds
-        times = f"{seconds:.2f}", f"{seconds / ours_seconds:.1f}", f"{max(first - seconds, 0):.1f}"
-        print_row(name, *times, error(x, answers), error(gradients[1], exact))
-
-
 def main():
-    parts, peers = ["memory", "cost", "batch"], ["qpax", "cvxpylayers"]
+    parts = ["memory", "cost"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="for the table of costs")
-    parser.add_argument("--batch", type=int, default=256, help="the number of QPs")
-    parser.add_argument("--peers", nargs="*", choices=peers, default=peers)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if "memory" in options.only:
         memory()
     if "cost" in options.only:
         cost(options.problems)
-    if "batch" in options.only:
-        batch(options.batch, options.peers)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,15 @@
 """The first call on a 3×3 game beside that of Optimistix's BFGS, each in new processes.
 
-Usage: python -m benchmarks.first_call
+Each figure is the least of several rounds.   Usage: python -m benchmarks.first_call [--seconds 30]
 """
 
+import argparse
 import subprocess
 import sys
+import time
 
 from .common import print_header, print_row
 
-REPEATS = 5
 SCRIPT = """
 import time, jax, jax.numpy as jnp, {module}
 A, start = jnp.array([[0.0, 1, -2], [-1, 0, 1], [2, -1, 0]]), jnp.ones(3) / 3
@@ -31,7 +32,11 @@ def first_call(module):
 
 
 def main():
-    runs = [[first_call(module) for module in CALLS] for _ in range(REPEATS)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=30, help="no round starts after these")
+    end, runs = time.perf_counter() + parser.parse_args().seconds, []
+    while not runs or time.perf_counter() < end:
+        runs.append([first_call(module) for module in CALLS])
     ours, peer = ([min(run[side][k] for run in runs) for k in (0, 1)] for side in (0, 1))
     print_header("seconds", *CALLS, "ratio")
     for name, a, b in zip(("CPU", "wall"), ours, peer, strict=True):

@@ -15,8 +15,8 @@ import optax
 import jaxsaddle as js
 from jaxsaddle.sets import as_set
 
-from .common import geometric_mean, print_header, print_row, timed, warm_timed
-from .saddle_problems import REFERENCE_CALLS, problems
+from .common import print_header, print_row, timed, warm_timed
+from .saddle_problems import problems
 
 TOL, MAX_CALLS, CALLS_PER_CHECK = 1e-8, 100_000, 100
 # Every step gets a short trial, and the two that do best get the whole budget.
@@ -80,14 +80,12 @@ def best_of_grid(method, problem):
 
 def main(names):
     jax.config.update("jax_enable_x64", True)
-    columns = "calls", "over prototype", "value error", "warm ms", "compile s"
+    columns = "calls", "value error", "warm ms", "compile s"
     print_header("problem", *columns, "optimistic: calls, time", "extragradient: calls, time")
-    ratios = []
     for name, problem in problems().items():
         if names and name not in names:
             continue
         sol, first, warm = warm_timed(functools.partial(js.solve, *problem[:5], tol=TOL))
-        ratios.append(int(sol.evaluations) / REFERENCE_CALLS[name])
         error = lambda value, exact=problem.value: f"{abs(value / exact - 1):.0e}"
         cells = []
         for method in (optimistic, extragradient):
@@ -95,9 +93,8 @@ def main(names):
             outcome = f"{calls:,}" if converged else f"unsolved (error {error(value)})"
             cells.append(f"{outcome}, {seconds / warm:.1f}×")
         calls = f"{int(sol.evaluations):,}" + ("" if sol.success else f" ({sol.status})")
-        ours = calls, f"{ratios[-1]:.2f}", error(float(sol.value)), f"{1e3 * warm:.1f}"
+        ours = calls, error(float(sol.value)), f"{1e3 * warm:.1f}"
         print_row(name, *ours, f"{first - warm:.1f}", *cells)
-    print(f"\nGeometric mean of calls over the prototype's: {geometric_mean(ratios):.2f}")
 
 
 if __name__ == "__main__":

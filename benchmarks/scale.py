@@ -10,10 +10,8 @@ out compiling. A peer is stopped once it has taken a quarter longer than we did,
 import argparse
 import functools
 import multiprocessing
-import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -22,6 +20,7 @@ import numpy as np
 
 import jaxsaddle as js
 
+from .capped import memory
 from .common import print_header, print_row, timed, warm_timed
 from .generated import FAMILIES
 from .peers import Peer
@@ -49,10 +48,6 @@ class Measured(NamedTuple):
     value: float
 
 
-def peak_memory():
-    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def scipy_products(A):
     transposed, x, y = A.T.tocsr(), np.ones(A.shape[1]), np.ones(A.shape[0])
     return warm_timed(lambda: (A @ x, transposed @ y), repeats=20, budget=0.3)[2]
@@ -62,12 +57,12 @@ def measure(family, nonzeros, cap, patience=PATIENCE):
     model = FAMILIES[family](nonzeros)
     lp, building = timed(lambda: js.LinearProgram(*model[:6]))
     jax.block_until_ready(lp.solve(TOL, max_steps=FIRST_STEPS))
-    peak, setup = peak_memory(), timed(lambda: lp.solve(TOL, max_steps=0))[1]
+    peak, setup = memory("VmHWM"), timed(lambda: lp.solve(TOL, max_steps=0))[1]
     before = scipy_products(model.A)
     # A step takes longer than SciPy's products, so these many use up the cap.
     solve = functools.partial(lp.solve, TOL, max_steps=int(cap / before))
     solution, seconds = timed(solve)
-    later_peak = peak_memory()
+    later_peak = memory("VmHWM")
     seconds = np.mean([seconds] + [timed(solve)[1] for _ in range(int(patience / seconds))])
     products = (before + scipy_products(model.A)) / 2
     steps, residual, value = int(solution.steps), float(solution.residual), float(solution.value)

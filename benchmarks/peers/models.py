@@ -1,7 +1,7 @@
 """The problems of families.py in CVXPY, with each inner maximum dualised by hand.
 
 A form takes a family's data, and returns a problem and a function that reads the answer after it
-is solved. Where a family has several forms, the one that was fastest comes first.
+is solved.
 """
 
 import cvxpy as cp
@@ -37,9 +37,9 @@ def svm_dual(A, labels, C):
 
 def quantile(A, b, level):
     """The matrix appears in one constraint, where `abs` or `maximum` would put it in two."""
-    w = cp.Variable(A.shape[1])
-    objective = cp.sum(cp.pos(b - A @ w)) + (1 - level) * (A.sum(0) @ w - b.sum())
-    return cp.Problem(cp.Minimize(objective)), lambda: w.value
+    w, above = cp.Variable(A.shape[1]), cp.Variable(len(b))
+    objective = cp.sum(above) + (1 - level) * (A.sum(0) @ w - b.sum())
+    return cp.Problem(cp.Minimize(objective), [above >= b - A @ w, above >= 0]), lambda: w.value
 
 
 def quantile_dual(A, b, level):
