@@ -118,7 +118,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="the number of QPs")
     parser.add_argument("--variables", nargs="+", type=int, default=[20, 100])
-    default = ["jaxsaddle", "qpax", "cvxpylayers"]
+    default = ["jaxsaddle", "qpax", "qpax-implicit", "cvxpylayers"]
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=default)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

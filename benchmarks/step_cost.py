@@ -53,7 +53,7 @@ class Probe(Ours):
         return one, peak_during(lambda: descend(point, args, 1))
 
     def step(self, steps):
-        """Seconds and gradient calls for a step, seconds before the first, and bytes for a solve."""
+        """Seconds and gradient calls for a step, seconds of setup, and bytes for a solve."""
         solve = lambda steps: js.solve(**self.problem, tol=1e-12, max_steps=steps)
         begun, _, setup = warm_timed(lambda: solve(0))
         peak = peak_during(lambda: solve(steps))
