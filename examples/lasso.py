@@ -10,6 +10,13 @@ A, truth = rng.normal(size=(100, 10)), np.array([2.0, 0, 0, -1, 0, 0, 0, 0, 0, 0
 b = A @ truth + 0.1 * rng.standard_cauchy(100)  # with wild outliers
 
 L = lambda w, _: jnp.abs(A @ w - b).mean() + 0.25 * jnp.linalg.norm(w, 1)
-print(js.explain(L, np.zeros(10)))
-sol = js.solve(L, np.zeros(10), None)
-print(sol.status, sol.x.round(2), "with", np.sum(sol.x == 0), "exact zeros")
+
+
+def solve():
+    return js.solve(L, np.zeros(10), None)
+
+
+if __name__ == "__main__":
+    print(js.explain(L, np.zeros(10)))
+    sol = solve()
+    print(sol.status, sol.x.round(2), "with", np.sum(sol.x == 0), "exact zeros")

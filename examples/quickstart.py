@@ -1,25 +1,18 @@
-"""Solve a zero-sum game, and differentiate its value by the payoffs."""
+"""The README's example: solve a game with a kink and a constraint, and differentiate its value."""
 
 import jax
 import jax.numpy as jnp
 
 import jaxsaddle as js
+from jaxsaddle.sets import Box, Simplex
 
-# Rock, paper, scissors, where a win with the rock pays double. Entry (i, j) is what x pays y.
-payoff = jnp.array([[0.0, 1.0, -2.0], [-1.0, 0.0, 1.0], [2.0, -1.0, 0.0]])
-
-
-def play(payoff):
-    uniform, simplex = jnp.ones(3) / 3, js.sets.Simplex()
-    return js.solve(lambda x, y: x @ payoff @ y, uniform, uniform, simplex, simplex)
+payoff, even = jnp.array([[0.0, 1, -2], [-1, 0, 1], [2, -1, 0]]), jnp.ones(3) / 3
 
 
-def value_and_solution(payoff):
-    sol = play(payoff)
-    return sol.value, sol
+def play(tax):  # a zero-sum game: x minimises and pays for moving, y maximises within a cap
+    L = lambda x, y: x @ payoff @ y + tax * jnp.abs(x - even).sum()
+    return js.solve(L, even, even, Simplex(), Simplex() & Box(0, 0.6))
 
 
-if __name__ == "__main__":
-    gradient, sol = jax.grad(value_and_solution, has_aux=True)(payoff)
-    print(sol)
-    print("The value's derivative by the payoffs:", gradient.round(4), sep="\n")
+print(play(0.1).x)  # [0.25 0.5 0.25]
+print(jax.grad(lambda tax: play(tax).value)(0.1))  # 0.333: how the value moves with the tax

@@ -7,7 +7,8 @@ import jaxsaddle as js
 from jaxsaddle.sets import Constraints, Entropy
 
 rng = np.random.default_rng(0)
-COST = np.sum((rng.normal(size=(8, 1, 2)) - rng.normal(size=(1, 10, 2))) ** 2, -1)
+SOURCES, SINKS = rng.normal(size=(8, 2)), rng.normal(size=(10, 2))
+COST = np.sum((SOURCES[:, None] - SINKS) ** 2, -1)
 SUPPLY, DEMAND, WEIGHT = rng.dirichlet(np.full(8, 5)), rng.dirichlet(np.full(10, 5)), 0.5
 
 

@@ -1,4 +1,4 @@
-"""The examples with constraints, against closed forms and independent solvers."""
+"""The gallery's problems, against closed forms and independent solvers."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,12 +6,14 @@ import pytest
 import scipy.optimize
 import scipy.special
 
-from examples import kl_ball, max_cut, poker, portfolio, spectrum, transport
+from examples import gallery, kl_ball, lasso, max_cut, poker, portfolio, spectrum, transport
 
 
 def solved(example):
-    sol = example.solve()
-    assert sol.success and sol.max_violation < 1e-6
+    solve, draw = gallery.PICTURES[example]
+    sol = solve()
+    assert sol.success and getattr(sol, "max_violation", 0) < 1e-6
+    assert np.ptp(gallery.picture(draw, sol)) > 0
     return sol
 
 
@@ -63,3 +65,11 @@ def test_spectrum():
     np.testing.assert_allclose(sol.x, spectrum.TONES, atol=1e-6)
     assert sol.value == pytest.approx(3 + 2**0.5, abs=1e-6)
     assert sol.multipliers.eq.dtype == complex and sol.violations.eq.dtype == float
+
+
+def test_lasso():
+    w = cp.Variable(10)
+    fit = cp.Minimize(cp.mean(cp.abs(lasso.A @ w - lasso.b)) + 0.25 * cp.norm1(w))
+    value, sol = cp.Problem(fit).solve("CLARABEL"), solved(lasso)
+    assert sol.value == pytest.approx(value, abs=1e-6)
+    assert np.array_equal(sol.x == 0, abs(w.value) < 1e-6)
