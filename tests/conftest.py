@@ -1,19 +1,21 @@
 """Float64 and quick compiles for every test, and the folder of public test problems."""
 
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
 
+from tests import fresh
+
 jax.config.update("jax_enable_x64", True)
 
-# Nearly all of the tests' time is compiling, and these two settings cut it to a fifth. Processes
-# that tests start inherit them, except that of test_quick.py, which compiles as a user does.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# test_quick.py compiles as a user does.
+os.environ |= fresh.QUICKLY
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
-    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+# Tracing makes millions of objects that live on, and collecting among them takes long.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -1,51 +1,9 @@
-"""One pass through each part that leans on another library's insides, compiled as users compile.
+"""A core set, compiled as users compile."""
 
-CI also runs it on the lowest and on the newest versions of the dependencies.
-"""
+from pathlib import Path
 
-import os
-import subprocess
-import sys
-
-SCRIPT = """
-import io, warnings
-import cvxpy, jax, jax.numpy as jnp, numpy as np, optax, scipy.optimize, scipy.sparse
-import jaxsaddle as js
-from jaxsaddle.interop.cvxpy import JaxSaddle
-
-jax.config.update("jax_enable_x64", True)
-warnings.simplefilter("error", js.ConvergenceWarning)
-close = lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5)
-
-# Kinks, a constraint and a derivative: each entry of x is half the budget.
-def shrunk(budget):
-    f = lambda x: jnp.sum((x - 1) ** 2) + jax.nn.relu(2 * x - 4).sum()
-    return js.minimize(f, np.zeros(2), ineq=lambda x: jnp.linalg.norm(x, 1) - budget).x[0]
-
-close(jax.jvp(shrunk, (0.6,), (1.0,)), (0.3, 0.5))
-
-# Newton steps, and a run that is saved on the way.
-A = np.exp(-(((np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, 15)) / 0.15) ** 2))
-b = A @ (np.arange(15) % 3) + 0.01 * np.sin(np.arange(40) ** 2)
-begin = lambda: js.init(
-    lambda x, y: jnp.sum((A @ x - b) ** 2), np.zeros(15), None, js.sets.NonNegative()
-)
-js.save(file := io.BytesIO(), js.step(begin(), 20))
-file.seek(0)
-close(js.step(js.load(file, begin()), 10_000).solution.x, scipy.optimize.nnls(A, b)[0])
-
-x = cvxpy.Variable(2, nonneg=True)
-rows = scipy.sparse.csr_array([[1, 1], [1, 3]]) @ x <= np.array([4, 6])
-close(cvxpy.Problem(cvxpy.Maximize(x[0] + 2 * x[1]), [rows]).solve(solver=JaxSaddle()), 5)
-
-optimizer, params = js.minimax(optax.sgd(0.1)), (jnp.ones(()), jnp.zeros(()))
-grads = jax.grad(lambda p: p[0] ** 2 + p[1] * p[0])(params)
-close(optimizer.update(grads, optimizer.init(params), params)[0][0], -0.2)
-"""
+from tests import fresh
 
 
-def test_in_a_process_of_its_own():
-    quickened = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
-    env = {name: value for name, value in os.environ.items() if name not in quickened}
-    result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, env=env)
-    assert result.returncode == 0, result.stderr
+def test_in_a_process_of_its_own(tmp_path):
+    assert "Passed" in fresh.python(tmp_path, Path(__file__).with_name("as_users_run_it.py"))

@@ -18,9 +18,7 @@ from tests.backend import worker
 def launch(folder, *argument_lists):
     """Run a worker for each list at once, and return their results."""
     env = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
-    env |= dict(JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_backend_optimization_level=0")
-    if jax.__version__.startswith("0.10."):  # As in conftest.py.
-        env["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    env["JAX_PLATFORMS"] = "cpu"
     outs, processes = [folder / f"{i}.json" for i in range(len(argument_lists))], []
     try:
         for out, arguments in zip(outs, argument_lists, strict=True):
