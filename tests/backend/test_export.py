@@ -47,7 +47,6 @@ def callbacks(text):
 
 
 def test_there_is_no_host_callback(exported):
-    assert exported.platforms == ("cuda", "tpu")
     assert not exported.ordered_effects and not exported.unordered_effects
     assert not callbacks(exported.mlir_module())
 

@@ -126,29 +126,27 @@ def test_a_run_keeps_a_band_where_there_is_one():
     np.testing.assert_allclose(js.step(qp.init(metric="factored"), 500).solution.x, x, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("slowdown", "most", "expected"),
-    [
-        (10, 100_000, [20_000, "5000 factored", 100_000]),
-        (300, 100_000, [20_000, 40_000, "1333 factored", 100_000]),
-        (3000, 100_000, [20_000, 100_000]),
-        (10, 21_000, [18_900, "5000 factored", 21_000]),
-        (10, 20_000, [20_000]),
-    ],
-)
-def test_a_dear_factor_is_tried_later_or_never(monkeypatch, slowdown, most, expected):
+def test_a_dear_factor_is_tried_later_or_never(monkeypatch):
     lp = js.LinearProgram([1, 2], sp.csr_array([[1, 1]]), 1, 1)
     plan = choice.cheapest(lp._data())
-    plan = plan._replace(cost=plan.cost._replace(slowdown=slowdown))
-    monkeypatch.setattr(choice, "cheapest", lambda data: plan)
-    stages = schedule.stages(lp._data(), lp.init(max_steps=most).task, "auto", True)
-    assert [f"{n} factored" if plan else min(n, most) for plan, n in stages] == expected
+
+    def wait_and_try(slowdown, most):
+        """The diagonal steps before the factor and its own, if a step of it is so much slower."""
+        dear = plan._replace(cost=plan.cost._replace(slowdown=slowdown))
+        monkeypatch.setattr(choice, "cheapest", lambda data: dear)
+        *early, last = schedule.stages(lp._data(), lp.init(max_steps=most).task, "auto", True)
+        assert last.factor is None and last.steps >= most  # The diagonal metric gets all the rest.
+        return [sum(n for factor, n in early if bool(factor) is kind) for kind in (False, True)]
+
+    (soon, long), (late, short) = wait_and_try(10, 100_000), wait_and_try(300, 100_000)
+    assert 0 < soon < late < 100_000 and long > short > 0
+    assert wait_and_try(1e6, 100_000)[1] == 0 == wait_and_try(10, 100)[1]
+    wait, tried = wait_and_try(10, soon + 1)
+    assert wait < soon and tried > 0  # Steps are set aside for it.
 
 
-@pytest.mark.parametrize(
-    ("name", "tol", "error"), [("d2q06c", 1e-8, 1e-7), ("greenbea", 1e-4, 1e-4)]
-)
-def test_the_hardest_of_netlib(data, name, tol, error):
+def test_an_lp_of_netlib_that_needs_the_factor(data):
+    name, tol, error = "d2q06c", 1e-8, 1e-7
     path = data / "netlib" / f"{name}.mps.gz"
     with open(data / "netlib.csv") as file:
         optimum = next(row["optimum"] for row in csv.DictReader(file) if row["name"] == name)

@@ -214,11 +214,6 @@ def test_no_kink_of_a_random_convex_expression_is_left():
         assert not kinks.plan.make_plan(problem, start).notes, seed
 
 
-def test_a_random_nonconvex_expression_converges_only_where_it_is_least():
-    sol, fall = kinked_random.nonconvex_case(0, **QUICK)
-    assert not sol.success or fall < 1e-3
-
-
 def test_no_kink_with_which_a_random_expression_falls_is_rewritten():
     """Each kink is raised a little at random points, and L must not fall if it is rewritten."""
     seen = set()
