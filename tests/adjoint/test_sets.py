@@ -9,6 +9,10 @@ import pytest
 
 import jaxsaddle as js
 from jaxsaddle import sets
+from jaxsaddle._util import tree
+from jaxsaddle.core.metric import Metric, proximal_step
+from jaxsaddle.core.problem import Point
+from jaxsaddle.core.solver import Move, Report, SolverState
 
 ROWS = np.array([[1.0, 2, -1, 0.5], [0, 1, 1, -1]])
 RAMP = np.arange(4.0)
@@ -50,11 +54,33 @@ GROUPS = [NAMES[:7], NAMES[7:13], NAMES[13:]]
 STEP = 1e-4
 
 
-class FirstOrder(js.Adaptive):
-    """These solves are easy, and Newton steps on so many sets would double the compiling."""
+class ProjectedGradient(js.AbstractSolver):
+    """Enough for these strongly monotone problems, and a fraction of the default's compiling.
 
-    def refiner(self, problem):
-        return None
+    The adjoint takes only the answer and the metric, which here differs between coordinates.
+    """
+
+    def block(self, problem):
+        return 1000
+
+    def init(self, problem, start):
+        uneven = lambda v: np.linspace(0.15, 0.4, v.size).reshape(v.shape)
+        tx, ty = jax.tree.map(uneven, start)
+        metric = Metric(problem.X.admit(tx), problem.Y.admit(ty))
+        return SolverState((start, jnp.array(np.inf)), metric, problem.first_memory(start), None)
+
+    def step(self, problem, state):
+        (point, _), (tx, ty) = state.iterate, state.metric
+        gradient = problem.gradient(point)
+        x, _ = proximal_step(problem.X, point.x, tree.scale(-1, gradient.x), tx)
+        y, _ = proximal_step(problem.Y, point.y, gradient.y, ty)
+        moved = tree.total(tree.absolute(tree.sub(Point(x, y), point)))
+        return (Point(x, y), moved), Move(point, moved, moved, 1)
+
+    def review(self, problem, state, steps, tol):
+        point, moved = state.iterate
+        status = jnp.where(moved <= tol, js.Status.converged.value, js.Status.running.value)
+        return state, Report(point, moved, jnp.int32(status), 0, 0)
 
 
 def outputs(names, theta):
@@ -84,7 +110,7 @@ def outputs(names, theta):
     halves = names[::2], names[1::2]
     starts = [{n: np.zeros_like(target[n]) for n in half} for half in halves]
     sets = [{n: space[n] for n in half} for half in halves]
-    sol = js.solve(L, *starts, *sets, solver=FirstOrder(), tol=1e-12)
+    sol = js.solve(L, *starts, *sets, solver=ProjectedGradient(), tol=1e-12)
     point = sol.x | sol.y
     return jnp.stack([*(jnp.sum(weight[n] * point[n] ** 2) for n in names), sol.value])
 
