@@ -115,9 +115,9 @@ class Case:
                 print(" ", self.name, key, *variant, f"tol {tol:.0e}", tried[-1], flush=True)
             return tried[-1]
 
-        def patient(next_one):
-            spent = [t["seconds"] - t.get("compiling", 0) for t in (*tried, next_one)]
-            return not once and sum(spent) < options.patience
+        def patient(solves):
+            spent = sum(solve["seconds"] - solve.get("compiling", 0) for solve in solves)
+            return not once and spent < options.patience
 
         self.bound()
         worker = None
@@ -129,11 +129,11 @@ class Case:
                         break
                     tighter = min(failed + 1 + digits(best), TIGHTEST)
                     best = attempt(failed + 1, best) if contender.resumes else attempt(tighter)
-                while best["passed"] and best["rung"] - 1 > failed and patient(best):
+                while best["passed"] and best["rung"] - 1 > failed and patient(tried):
                     trial = attempt(max(best["rung"] - max(digits(best), 1), failed + 1))
                     best, failed = (trial, failed) if trial["passed"] else (best, trial["rung"])
-                if best["passed"] and best["seconds"] - best.get("compiling", 0) < options.patience:
-                    for _ in range(0 if once else 1 + 2 * (best["seconds"] < 0.5)):
+                if best["passed"] and patient([best]):
+                    for _ in range(1 + 2 * (best["seconds"] < 0.5)):
                         attempt(best["rung"])
         except Stopped as stop:
             return tried, "modelling" if worker is None and str(stop) == "time" else str(stop)
