@@ -119,7 +119,6 @@ class Case:
             spent = sum(solve["seconds"] - solve.get("compiling", 0) for solve in solves)
             return not once and spent < options.patience
 
-        self.bound()
         worker = None
         try:
             with Capped(contender.path, arguments, options.memory, options.modelling) as worker:
@@ -164,9 +163,9 @@ class Case:
                 first = [*self.search("jaxsaddle", OURS, (), cap, record["rung"])[0], first][0]
             if first["rung"] != record["rung"]:
                 compiling = sum(t["compiling"] for t in tried)
-                first = {key: record[key] + compiling for key in ("seconds", "cpu")}
+                first = dict(seconds=record["seconds"] + compiling)
                 record["estimated"] = "first"
-            record |= dict(first=first["seconds"], first_cpu=first["cpu"])
+            record["first"] = first["seconds"]
         self.keep("jaxsaddle", record)
 
 

@@ -55,9 +55,9 @@ class Probe(Ours):
     def step(self, steps):
         """Seconds and gradient calls for a step, seconds of setup, and bytes for a solve."""
         solve = lambda steps: js.solve(**self.problem, tol=1e-12, max_steps=steps)
-        begun, _, setup = warm_timed(lambda: solve(0))
+        begun, _, setup = warm_timed(lambda: solve(0), repeats=5)
         peak = peak_during(lambda: solve(steps))
-        ended, *seconds = warm_timed(lambda: solve(steps), repeats=2)
+        ended, *seconds = warm_timed(lambda: solve(steps), repeats=5)
         taken, calls = int(ended.steps), int(ended.evaluations - begun.evaluations)
         return (min(seconds) - setup) / taken, calls / taken, setup, peak
 
@@ -68,7 +68,7 @@ def measure(name, size, options):
     with Capped("step_cost.Probe", (name, data), options.memory) as probe:
         gradient, gradient_peak = probe.call("gradient", 50, seconds=options.limit)
         # Whole blocks between reviews, and fewer of them where a gradient is slow.
-        steps = options.steps if gradient < 0.02 else 20
+        steps = options.steps if gradient < 0.002 else 60 if gradient < 0.02 else 20
         step, calls, setup, peak = probe.call("step", steps, seconds=options.limit)
     return dict(
         step=step,
@@ -85,7 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--sizes", nargs="+", type=float, default=[1e6, 1e7])
-    parser.add_argument("--steps", type=int, default=60)
+    parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--limit", type=float, default=120, help="the most seconds for a row")
     parser.add_argument("--memory", type=float, default=16, help="the most gigabytes")
     options, costs, rows = parser.parse_args(), [], {}
