@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["__main__", "cvxpy"])
+CONTEXT.set_forkserver_preload([f"{__package__}.contest", "cvxpy"])
 
 
 class Stopped(Exception):
