@@ -8,6 +8,7 @@ take turns, and the median of each is shown. A batch of 0 times the update alone
 
 import argparse
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ import optax
 
 import jaxsaddle as js
 from benchmarks.common import print_header, print_row, timed
-from benchmarks.training_tasks import cross_entropy, group_means, network
+from benchmarks.training_tasks import cross_entropy, group_means
 
-SIZES, ROUNDS, STEPS = (784, 704, 640, 10), 30, 5
+# A round has the steps after which the average is renewed, so the median includes that.
+SIZES, ROUNDS, STEPS = (784, 704, 640, 10), 30, 7
 OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
     "js.minimax": js.minimax(optax.adam(1e-3), Y=js.sets.Simplex()),
@@ -32,9 +34,12 @@ def L(x, y, images, labels):
 
 def stepper(opt, size):
     """A function that takes STEPS further steps."""
-    params = network(jax.random.key(0), SIZES), jnp.full(10, 0.1)
-    images = jax.random.normal(jax.random.key(1), (STEPS, size, SIZES[0]))
-    fixed = optax.tree.random_like(jax.random.key(2), params)
+    rng = np.random.default_rng(0)
+    normal = lambda *shape: rng.standard_normal(shape, np.float32)
+    model = [(normal(m, n) / m**0.5, 0 * normal(n)) for m, n in itertools.pairwise(SIZES)]
+    params = jax.tree.map(jnp.array, (model, np.full(10, 0.1, np.float32)))
+    images = [jnp.array(normal(size, SIZES[0])) for _ in range(STEPS)]
+    fixed = jax.tree.map(lambda v: jnp.array(normal(*v.shape)), params)
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state, given):
@@ -42,7 +47,7 @@ def stepper(opt, size):
         updates, state = opt.update(grads, state, params)
         return optax.apply_updates(params, updates), state
 
-    carry, inputs = (params, opt.init(params)), list(images) if size else [fixed] * STEPS
+    carry, inputs = (params, opt.init(params)), images if size else [fixed] * STEPS
 
     def advance():
         nonlocal carry
@@ -55,7 +60,7 @@ def stepper(opt, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 128, 512])
+    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 128, 256])
     print_header("batch", *OPTIMIZERS)
     for size in parser.parse_args().batches:
         steppers = [stepper(opt, size) for opt in OPTIMIZERS.values()]

@@ -1,6 +1,7 @@
 """One gradient an update: any Optax optimiser for x, and no learning rate for y."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._util import tree
 from ..core.problem import Point
 from . import ascent, descent, players
+from .skipping import branch, step_when, when
 
 # Update k has about the weight k^RECENCY in the average.
 RECENCY = 2
@@ -20,7 +22,8 @@ RECENCY = 2
 class Sampling:
     """The average and the work each cost a pass over the model, and change slowly."""
 
-    part, longest = 1 / 8, 7  # They are taken after this part of all updates, or this many.
+    part = 1 / 8  # They are taken after this part of all updates.
+    longest = 7  # The average waits for no more updates than this.
 
 
 class MinimaxState(NamedTuple):
@@ -119,10 +122,13 @@ def minimax(
         g = players.gradient(where, grads, arrays)
         dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(point.y))
         scale = schedule(state.count, dtype)
-        sound = tree.all_finite((_inner_product(g, g), extra_args.get("value")))
         taken = state.count - state.skipped + 1
         k, gap = taken.astype(dtype), (taken - state.sampled).astype(dtype)
-        due = sound & (gap >= jnp.minimum(Sampling.part * k, Sampling.longest))
+        due = gap >= jnp.minimum(Sampling.part * k, Sampling.longest)
+        era = lambda k: jnp.floor(jnp.log(k) / math.log1p(Sampling.part))
+        measure = due & (era(k) > era(k - gap))
+        sound, before = _inspect(g, arrays.x, extra_args.get("value"), measure)
+        due, span = due & sound, measure * jnp.maximum(gap, Sampling.part * k)
 
         def descend() -> tuple[PyTree, optax.OptState]:
             inner = _map_copies(minimizer, lambda v: where.split(v, "state").x, state.minimizer)
@@ -134,7 +140,7 @@ def minimax(
                 gy = tree.scale(-1, g.y)
                 return descent.step(maximizer, sets.y, gy, state.maximizer, arrays.y, {}, scale)
             gy = optax.tree.cast_like(g.y, point.y)
-            y, outer = ascent.advance(sets.y, state.maximizer, gy, work, due * gap, k, scale)
+            y, outer = ascent.advance(sets.y, state.maximizer, gy, work, span, k, scale)
             return tree.map(players.difference, y, arrays.y), outer
 
         def include() -> PyTree:
@@ -142,17 +148,18 @@ def minimax(
             toward = lambda old, v: old + rate.astype(old.dtype) * (v.astype(old.dtype) - old)
             return where.join(tree.map(toward, where.split(state.average, "state"), new))
 
-        dx, inner = _when(sound, descend, (optax.tree.zeros_like(arrays.x), state.minimizer))
-        work = _when(due, lambda: _inner_product(g.x, dx), jnp.zeros((), dtype))
-        dy, outer = _when(sound, ascend, (optax.tree.zeros_like(arrays.y), state.maximizer))
-        new = optax.apply_updates(arrays, Point(dx, dy))  # In `include` this would copy the model.
+        dx, inner = step_when(sound, descend, arrays.x, state.minimizer)
+        x = optax.apply_updates(arrays.x, dx)  # Inside a `when` this would copy the model.
+        work = when(measure, lambda: _inner_product(g.x, x) - before, jnp.zeros((), dtype))
+        dy, outer = when(sound, ascend, (optax.tree.zeros_like(arrays.y), state.maximizer))
+        new = Point(x, optax.apply_updates(arrays.y, dy))
         return where.join(Point(dx, dy)), MinimaxState(
             count=optax.safe_increment(state.count),
             skipped=state.skipped + ~sound,
             sampled=jnp.where(due, taken, state.sampled),
             minimizer=inner,
             maximizer=outer,
-            average=None if state.average is None else _when(due, include, state.average),
+            average=None if state.average is None else when(due, include, state.average),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -161,6 +168,8 @@ def minimax(
 def averaged(state: PyTree, params: PyTree = None) -> PyTree:
     """The point to evaluate: a mean of `minimax`'s iterates, with the weight k² on update k.
 
+        (x̄, ȳ) ≈ Σ k²·(x_k, y_k) / Σ k²
+
     It takes in every seventh iterate, and more at first, so it may lag by six updates.
     It is built like the parameters and lies in the sets. Its floats have at least 32 bits.
 
@@ -168,6 +177,11 @@ def averaged(state: PyTree, params: PyTree = None) -> PyTree:
         state: the state of `minimax`, or of any wrapper or chain that holds one.
         params: if given, the mean takes their dtypes, and from them the leaves that are not
             trained: masked ones, and an Equinox model's functions.
+
+    >>> opt, params = minimax(optax.sgd(0.5)), (jnp.ones(()), None)
+    >>> updates, state = opt.update((jnp.ones(()), None), opt.init(params), params)
+    >>> float(averaged(state)[0])
+    0.5
     """
     is_own = lambda node: isinstance(node, MinimaxState)
     found = list(filter(is_own, jax.tree.leaves(state, is_leaf=is_own)))
@@ -185,12 +199,17 @@ def averaged(state: PyTree, params: PyTree = None) -> PyTree:
     return tree.map(cast, players.unmasked(mean, params), params)
 
 
-def _when(due: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`work()` in the dtypes of `otherwise`. Unlike `where`, a `cond` copies no array."""
-    cast = lambda: optax.tree.cast_like(work(), otherwise)
-    if not isinstance(due, jax.core.Tracer):  # Outside `jit` a `cond` would compile at each step.
-        return cast() if due else otherwise
-    return jax.lax.cond(due, cast, lambda: otherwise)
+def _inspect(g: Point, x: PyTree, value: Any, due: Bool[Array, ""]) -> tuple[Array, Array]:
+    """Whether the batch is finite, and ⟨∇x L, x⟩ if that is due.
+
+    The work ⟨∇x L, Δx⟩ is a difference of two such products, so that Δx need not be stored. Since
+    the step waits for this one branch, x is read before it is overwritten and needs no copy. Nor
+    can the compiler share g² with the minimiser, for which it would store it.
+    """
+    sound = lambda: tree.all_finite((_inner_product(g, g), value))
+    zero = jnp.zeros((), jnp.result_type(jnp.float32, *jax.tree.leaves(x)))
+    full = lambda: (sound(), jnp.asarray(_inner_product(g.x, x), zero.dtype))
+    return branch(due, full, lambda: (sound(), zero))
 
 
 def _inner_product(a: PyTree, b: PyTree) -> Float[Array, ""]:
