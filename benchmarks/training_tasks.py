@@ -252,8 +252,68 @@ def capped_digits(x, rows):
     return ridge(x, 1.0), class_losses(x, rows) - 0.3
 
 
-HELD_OUT = {
+TUNED |= {
     "equal means": subject_to(equal_means, 3, (10, 16, 1), stratified(SEX_AND_AGE, 16), 1.0, True),
     "worst wine": worst_of(cultivar_losses, 3, (4, 16, 3), stratified(CULTIVAR, 8), 1e-2),
     "least weights": subject_to(capped_digits, 10, (64, 10), stratified(DIGITS, 6), 100.0),
+}
+
+
+def rare_groups(count=24, cap=0.25):
+    """The mean loss with a cap for each digit in each half of the data. A batch sees three of
+    these groups, and the commonest 40 times as often as the rarest.
+    """
+    groups = 2 * DIGITS + (jnp.arange(len(DIGITS)) % 2)
+    chance = np.geomspace(40, 1, 20)[np.random.default_rng(0).permutation(20)]
+    chance, members = jnp.asarray(chance / chance.sum(), jnp.float32), stratified(groups, count)
+
+    def sample(key):
+        first, second, third = jax.random.split(key, 3)
+        seen = jax.random.choice(first, 20, (3,), p=chance)
+        return uniform(len(DIGITS))(second), seen, members(third).reshape(20, count)[seen].ravel()
+
+    losses = lambda x, rows: cross_entropy(x, IMAGES[rows], DIGITS[rows])
+    objective = lambda x, rows: losses(x, rows).mean() + ridge(x, 1e-2)
+
+    def L(x, y, batch):
+        rows, seen, own = batch
+        return objective(x, rows) + y[seen] @ (losses(x, own).reshape(3, count).mean(1) - cap)
+
+    def score(x, y):
+        excess = group_means(losses(x, ALL), groups, 20) - cap
+        return objective(x, ALL) + 0.5 * jnp.maximum(excess, 0).sum()
+
+    init = lambda key: (network(key, (64, 10)), jnp.zeros(20))
+    return Task(init, sample, L, js.sets.NonNegative(), score)
+
+
+def tube(width=1.5):
+    """Least squares with every patient's error in a tube, one multiplier for each."""
+    n = len(PROGRESS)
+    objective = lambda x, rows: jnp.mean(residuals(x, rows) ** 2) + ridge(x, 1e-2)
+    excess = lambda x, rows: abs(residuals(x, rows)) - width
+    return Task(
+        lambda key: (network(key, (10, 16, 1)), jnp.zeros(n)),
+        uniform(n, 32),
+        lambda x, y, rows: objective(x, rows) + y[rows] @ excess(x, rows),
+        js.sets.NonNegative(),
+        lambda x, y: objective(x, ALL) + 0.2 * jnp.maximum(excess(x, ALL), 0).sum(),
+    )
+
+
+def few_alarms(x, rows):
+    """The loss on the third cultivar, with caps on those of the other two."""
+    losses = cultivar_losses(x, rows)
+    return losses[2] + ridge(x, 1e-2), losses[:2] - 0.3
+
+
+def patient_errors(x, rows):
+    return group_means(residuals(x, rows) ** 2, SEX_AND_AGE[rows], 4)
+
+
+HELD_OUT = {
+    "rare groups": rare_groups(),
+    "tube": tube(),
+    "few alarms": subject_to(few_alarms, 2, (4, 16, 3), stratified(CULTIVAR, 8), 3.0),
+    "worst patients": worst_of(patient_errors, 4, (10, 16, 1), stratified(SEX_AND_AGE, 16), 3e-2),
 }

@@ -10,11 +10,13 @@ the integral and the proportional part of a PI controller. The second damps the 
 descent-ascent. It would feed noise and fast oscillations, so it is weighted by ρ, the part of m's
 power that is slow. The radius r has the units of y:
 
-    r = the largest size that the mean of h has had + (the model's early work) / max|g|
+    r = (the model's early work)/max|g| + reach·(the largest size that the mean of h has had)
 
 The work −⟨∇x L, Δx⟩ is a change of L, so neither a constant added to L nor the scale of a
 constraint enters. Distance over gradients (DoG) takes the largest size of h itself, which grows
-without end when h circles.
+without end when h circles. The reach is 1, and more in two cases. A force that stays near its peak
+shows that h has far to go. And AdaGrad's path grows like the root of its steps, so an entry that
+one batch in n touches takes √n times the step, to get as far in as many batches.
 
 Entries that a set ties together share their statistics, so it projects in the Euclidean metric.
 """
@@ -55,7 +57,7 @@ class Radius:
     work = 1.6  # This many steps' work counts, shared among the entries that move.
     early = 12  # The work of step k has the weight 1/(1 + k/early)².
     idle = 0.01  # The work assumed of a model that feels no force at first.
-    sparse = 10  # The most steps' work that an entry collects while batches miss it.
+    sparse = 10  # An entry makes up for at most this many batches at a visit.
     recency = 4  # Step k has the weight k to this power in the mean of h.
     tied, steady = 0.1, 6  # Tied entries take this part of r, and ρ to this power of the rest.
     # The work gives at most these multiples of the width of a box, of that of a set that ties
@@ -206,12 +208,24 @@ def _note_work(
     )
 
 
+def _interval(k: Scalar, m: Moments) -> Entries:
+    """The batches from one visit of an entry to the next."""
+    return jnp.clip(divide(k, m.visits), 1, Radius.sparse)
+
+
+def _reach(k: Scalar, m: Moments) -> Entries:
+    interval = _interval(k, m)
+    persistence = jnp.minimum(divide(interval * jnp.sqrt(m.slow_power), m.peak), 1)
+    return jnp.sqrt(interval) * (1 + persistence)
+
+
 def _radius(
     unit: Scalar, k: Scalar, m: Moments, size: Entries, rho: Entries, separable: bool
 ) -> Entries:
     missed = jnp.minimum(divide(k * jnp.sum(m.visits > 0), m.visits.sum()), Radius.sparse)
     guess = divide(unit * missed, m.peak)
-    radius = jnp.minimum(guess, m.width) + jnp.minimum(size, Radius.growth * guess)
+    reach = _reach(k, m) if separable else 1
+    radius = jnp.minimum(guess, m.width) + reach * jnp.minimum(size, Radius.growth * guess)
     # A first gradient may be a rounding error, and tells nothing of the units.
     warm = jnp.minimum(k / Integral.warmup, 1) * jnp.clip((m.visits - 1) / 2, 0, 1)
     tied = Radius.tied + (1 - Radius.tied) * rho**Radius.steady
@@ -224,7 +238,9 @@ def _integral_step(m: Moments, radius: Entries) -> Entries:
 
 def _proportional(k: Scalar, m: Moments, radius: Entries, rho: Entries) -> Entries:
     usual = jnp.sqrt(m.squares / k + (Proportional.floor * m.peak) ** 2)
-    return Proportional.gain * k / (k + Proportional.delay) * rho * radius * divide(m.fast, usual)
+    # Between rare visits m is the echo of one batch, and would only add noise.
+    gain = Proportional.gain * k / (k + Proportional.delay) * rho / _interval(k, m)
+    return gain * radius * divide(m.fast, usual)
 
 
 def _follow(k: Scalar, m: Moments, hidden: Entries) -> Moments:

@@ -59,12 +59,13 @@ class AbstractConstraint(eqx.Module):
         return jnp.sum(jnp.where(self.where, multipliers, 0) * jnp.where(self.where, self.value, 0))
 
     def violation(self) -> Float[Array, "*shape"]:
+        """How far each entry is from holding, and zero where the batch says nothing."""
         value = jnp.where(self.where, self.value, 0)
         return jnp.abs(value) if self.space is None else jnp.maximum(value, 0)
 
 
 class Inequality(AbstractConstraint):
-    """value ≤ 0, for a `Lagrangian`.
+    """The constraint value ≤ 0, for a `Lagrangian`. It adds Σ y·value to L, with y ≥ 0.
 
     Args:
         value: an array, best an unbiased estimate. The multipliers follow it.
@@ -72,13 +73,24 @@ class Inequality(AbstractConstraint):
         index, size: for a family of `size` constraints, which of them the rows of `value` are.
             A member that appears twice counts twice.
         where: false for the entries that this batch says nothing of.
+
+    >>> cap = Inequality(jnp.array([0.5, -1.0]), index=jnp.array([7, 2]), size=100)
+    >>> cap.shape, cap.violation().tolist()
+    ((100,), [0.5, 0.0])
     """
 
     space: ClassVar = NonNegative()
 
 
 class Equality(AbstractConstraint):
-    """value = 0, for a `Lagrangian`. It takes the arguments of `Inequality`."""
+    """The constraint value = 0, for a `Lagrangian`. It adds Σ y·value to L, with y of any sign.
+
+    Args:
+        value, proxy, index, size, where: as for `Inequality`.
+
+    >>> Equality(jnp.array([0.5, -1.0])).violation().tolist()
+    [0.5, 1.0]
+    """
 
     space: ClassVar = None
 
@@ -100,6 +112,7 @@ class Report(NamedTuple):
 
     @property
     def max_violation(self) -> Float[Array, ""]:
+        """The largest entry of `violations`."""
         return jnp.array([v.max(initial=0) for v in self.violations.values()]).max(initial=0)
 
 
@@ -137,9 +150,11 @@ class Lagrangian:
 
     @property
     def y0(self) -> dict[str, Array]:
+        """New zeros at each call, so that a step may donate them."""
         return {name: jnp.zeros(shape, self._dtype) for name, shape in self._shapes.items()}
 
     def __call__(self, x: PyTree, y: Mapping, *args: Any, **kwargs: Any) -> Float[Array, ""]:
+        """L at the model `x` and the multipliers `y`. Other arguments go to the function."""
         return self.with_report(x, y, *args, **kwargs)[0]
 
     def with_report(

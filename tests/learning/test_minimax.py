@@ -106,6 +106,61 @@ def test_batches_that_are_not_finite_change_nothing():
     assert eqx.tree_equal(state, late) and np.all(xs[700] == xs[699])
 
 
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.adamw(0.1, mu_dtype=jnp.bfloat16),
+        optax.chain(optax.add_noise(0.1, 0.5, key=0), optax.sgd(0.1, momentum=0.9)),
+        optax.MultiSteps(optax.adam(0.1), 2).gradient_transformation(),
+        # One array is the update and two parts of the state, and a third is a constant.
+        optax.GradientTransformation(lambda x: (x, -x, 1.0), lambda g, *_: (g, (g, g, 2.0))),
+    ],
+)
+def test_x_follows_its_optimiser_on_the_finite_batches_alone(inner):
+    grads = np.random.default_rng(0).normal(size=(8, 3)).astype("f4")
+    grads[[0, 3], 1], grads[6, 2] = np.nan, 1e30  # The last would overflow Adam's squares.
+    opt, x = js.minimax(inner), jnp.ones(3, "f4")
+
+    def last(opt, params, grads):
+        def step(carry, g):
+            updates, state = opt.update(g, carry[1], carry[0])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        return jax.lax.scan(step, (params, opt.init(params)), grads)[0][0]
+
+    expected = last(inner, x, np.delete(grads, [0, 3, 6], 0))
+    np.testing.assert_allclose(last(opt, (x, None), (grads, None))[0], expected, rtol=1e-5)
+
+
+def test_accumulation_goes_on_after_a_batch_that_is_not_finite():
+    opt = optax.MultiSteps(ADAM, 2, should_skip_update_fn=optax.skip_not_finite)
+    bad = batches()
+    bad[0][10] = np.nan
+    (_, state), _ = jax.jit(lambda b: play(opt, capped, start(), b))(bad)
+    np.testing.assert_allclose(flat(js.averaged(state)), [0.5, 3, 1.5, -1], atol=0.06)
+
+
+def test_a_multiplier_that_few_batches_touch_gets_as_far_as_the_others():
+    """Each x[i] ≥ 30 is seen once in `every[i]` batches, so y[i] must grow to 30·every[i]."""
+    every = np.array([1, 8], "f4")
+    L = lambda x, y, k: x @ x / 2 + y @ jnp.where(k % every == 0, 30 - x, 0)
+    opt, params = js.minimax(optax.sgd(0.02), Y=js.sets.NonNegative()), (jnp.ones(2), jnp.zeros(2))
+    (_, state), _ = jax.jit(lambda: play(opt, L, params, jnp.arange(STEPS)))()
+    np.testing.assert_allclose(js.averaged(state)[0], 30, rtol=0.03)
+
+
+def test_a_step_stores_neither_the_update_nor_a_copy_of_the_state():
+    def step(params, state, grads):
+        updates, state = ADAM.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    params = jnp.zeros(100_000, "f4"), start()[1]
+    arguments = params, jax.eval_shape(ADAM.init, params), params
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    # One array of the model's size may be scratch for an inner product.
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.5 * params[0].nbytes
+
+
 def test_one_wild_gradient_of_y_does_not_freeze_it():
     wild = batches(cap=np.where(np.arange(STEPS) < 1000, 0.5, 1.5))
     wild[0][500, 0] = 1e6

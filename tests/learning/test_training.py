@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer, load_wine
 
 import jaxsaddle as js
 from benchmarks import learning, tuning
-from examples import auc, fairness, recall, worst_group
+from examples import auc, fairness, gan, group_robust, recall, worst_group
 from examples.training import train
 
 OPTIMIZERS = {example: js.optimizer(example.X, example.Y) for example in (recall, worst_group)}
@@ -64,3 +64,13 @@ def test_the_search_for_rates_goes_past_the_edge_of_its_start():
 def test_the_fairness_example_narrows_the_gap_to_its_bound():
     free, fair = fairness.main(steps=1000)
     assert free > 2 * fairness.BOUND and fair < 1.5 * fairness.BOUND
+
+
+def test_training_for_the_worst_group_raises_its_held_out_accuracy():
+    plain, robust = group_robust.main(steps=1000)
+    assert robust > 0.6 and robust > plain + 0.2
+
+
+def test_the_gan_comes_nearer_to_the_data_than_a_fitted_gaussian():
+    gaussian, _, averaged = gan.main(steps=1400)
+    assert averaged < gaussian / 2
