@@ -69,7 +69,7 @@ def main():
     options = parser.parse_args()
     print_header("task", "x's rate", "js.minimax", "best peer", "its y", "ratio")
     for name in options.only:
-        # Seeds below 100 were used to choose the constants.
+        # The constants were chosen mostly on seeds below 100.
         compare(name, options.rates, options.steps, range(100, 100 + options.seeds))
 
 

@@ -15,8 +15,8 @@ power that is slow. The radius r has the units of y:
 The work −⟨∇x L, Δx⟩ is a change of L, so neither a constant added to L nor the scale of a
 constraint enters. Distance over gradients (DoG) takes the largest size of h itself, which grows
 without end when h circles. The reach is 1, and more in two cases. A force that stays near its peak
-shows that h has far to go. And AdaGrad's path grows like the root of its steps, so an entry that
-one batch in n touches takes √n times the step, to get as far in as many batches.
+shows that h has far to go. And an entry that one batch in n touches takes ∛n times the step: with
+√n AdaGrad would get as far in as many batches, but with more noise.
 
 Entries that a set ties together share their statistics, so it projects in the Euclidean metric.
 """
@@ -216,7 +216,7 @@ def _interval(k: Scalar, m: Moments) -> Entries:
 def _reach(k: Scalar, m: Moments) -> Entries:
     interval = _interval(k, m)
     persistence = jnp.minimum(divide(interval * jnp.sqrt(m.slow_power), m.peak), 1)
-    return jnp.sqrt(interval) * (1 + persistence)
+    return jnp.cbrt(interval) * (1 + persistence)
 
 
 def _radius(
