@@ -39,7 +39,7 @@ def step_when(
         return when(due, step, otherwise)
     leaves, structure = jax.tree.flatten(otherwise)
     closed = jax.make_jaxpr(lambda: _cast(step(), otherwise))()
-    return structure.unflatten(_choose_early(closed, due, leaves))
+    return jax.tree.unflatten(structure, _choose_early(closed, due, leaves))
 
 
 def _cast(new: PyTree, old: PyTree) -> PyTree:

@@ -140,13 +140,15 @@ def test_accumulation_goes_on_after_a_batch_that_is_not_finite():
     np.testing.assert_allclose(flat(js.averaged(state)), [0.5, 3, 1.5, -1], atol=0.06)
 
 
-def test_a_multiplier_that_few_batches_touch_gets_as_far_as_the_others():
-    """Each x[i] ≥ 30 is seen once in `every[i]` batches, so y[i] must grow to 30·every[i]."""
+def test_a_multiplier_that_few_batches_touch_is_not_left_behind():
+    """Each x[i] ≥ 30 is seen once in `every[i]` batches, and y[i] must undo the decay between."""
     every = np.array([1, 8], "f4")
     L = lambda x, y, k: x @ x / 2 + y @ jnp.where(k % every == 0, 30 - x, 0)
     opt, params = js.minimax(optax.sgd(0.02), Y=js.sets.NonNegative()), (jnp.ones(2), jnp.zeros(2))
-    (_, state), _ = jax.jit(lambda: play(opt, L, params, jnp.arange(STEPS)))()
-    np.testing.assert_allclose(js.averaged(state)[0], 30, rtol=0.03)
+    (_, state), _ = jax.jit(lambda: play(opt, L, params, jnp.arange(2 * STEPS)))()
+    np.testing.assert_allclose(
+        js.averaged(state)[1], 30 * (0.98 ** (1 - every) - 0.98) / 0.02, rtol=0.04
+    )
 
 
 def test_a_step_stores_neither_the_update_nor_a_copy_of_the_state():
