@@ -60,7 +60,7 @@ def stepper(opt, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 128, 256])
+    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 128])
     print_header("batch", *OPTIMIZERS)
     for size in parser.parse_args().batches:
         steppers = [stepper(opt, size) for opt in OPTIMIZERS.values()]
