@@ -122,12 +122,14 @@ def terms(
         (found.near, centre.radius),
         (tree.sub(found.near, change), centre.radius),
     )
-    total, answer, jump, extent = by_player(*pairs, (large, centre.radius)).T
+    more = (large, centre.radius), (change, tree.absolute(point))
+    total, answer, jump, extent, present = by_player(*pairs, *more).T
     faint = (answer == 0) & (extent == 0)
 
     hidden = _hidden(hessian, centre, faint & jnp.stack(vanished), seed)
     local = tree.add(change, slope)
-    energy, trust = units.energy(local, point, centre.units), _trust(found, total)
+    energy = units.energy(local, point, centre.units)
+    trust = _trust(found, jnp.stack([total, present], 1), tol)
 
     def allow(change: Array, hidden: Array, slope: Array, unit: Array) -> Array:
         allowed = trust * change + _floor(tol) * (
@@ -163,13 +165,16 @@ def _hidden(
     return hidden
 
 
-def _trust(found: Findings, total: Float[Array, " 2"]) -> Float[Array, ""]:
+def _trust(found: Findings, total: Float[Array, "2 2"], tol: Array) -> Float[Array, ""]:
     """The part of the terms, of this `total` in x and in y, that the error may be relative to.
 
     Huge multipliers that cancel, or a point on its way to infinity, would make any residual look
     small. So each player's terms are held against what is left when one player is at its origin.
     Where nothing is left, or L is undefined there, nothing is hidden.
+
+    Terms are weighed by the radius and, since units grow with such multipliers, by |z| too. That
+    says nothing if all that is left belongs to coordinates that are zero, to within `tol`.
     """
     data = jnp.nansum(found.data, 0) + found.worth
-    exposed = (found.data == 0).any(0) | (total == 0)
+    exposed = (found.data[..., :1] == 0).any(0) | (total == 0) | (data <= tol * data[:, :1])
     return jnp.min(jnp.where(exposed, 1, CANCELLATION * data / total), initial=1)

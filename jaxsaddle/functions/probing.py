@@ -45,7 +45,8 @@ class Centre(NamedTuple):
 class Findings(NamedTuple):
     near: Point  # the change of the gradient for a move of each coordinate by its size, locally
     far: Point  # the same for a move by its size and its unit, over a long way; NaN if unknown
-    data: Float[Array, "2 2"]  # x's and y's terms, in energy, with x and with y at the origin
+    # x's and y's terms with x and with y at the origin, times the radius and times |z|.
+    data: Float[Array, "2 2 2"]
     worth: Float[Array, ""]  # |⟨∇L, z⟩| there: the value, without the terms that cancel in it
     edges: Int[Array, ""]
     jumps: Bool[Array, ""]  # between the point and the one examined last
@@ -72,7 +73,7 @@ def probe(
     """Take the probes of `plan`. Near ones move each coordinate by the part `reach` of its size."""
     (point, value, gradient, size, _, anchor, edges), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
-    eps = jnp.finfo(dtype).eps
+    eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
 
     def take(index: Array, carry: tuple) -> tuple:
         found, counts, shrink = carry
@@ -92,9 +93,10 @@ def probe(
         terms = tree.add(tree.absolute(gradient), found.near)
         pairs = (change, moved), (new, moved), (amount, length), (terms, length), (new, point)
         relative = tree.div(moved, radius)
-        more = (terms, radius), (relative, relative), (amount, radius), (tree.absolute(new), radius)
-        of_x, of_y = by_player(*pairs, *more)
-        (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, _, total) = (
+        more = (terms, radius), (relative, relative)
+        weighed = [(v, w) for v in (tree.absolute(new), amount) for w in (radius, extent)]
+        of_x, of_y = both = by_player(*pairs, *more, *weighed)
+        (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, total, *_) = (
             of_x - of_y,
             of_x + of_y,
         )
@@ -111,13 +113,13 @@ def probe(
         above = (moves[0] - moves[1]).astype(dtype) * (new_value - value) >= slope
         at_origin, is_moved = kind == ORIGIN, jnp.stack(moves)[:, None] > 0
         # The moved player's own gradient still holds the other's terms, but its change does not.
-        left, changed = (jnp.stack([of_x[k], of_y[k]]) for k in (-1, -2))
-        data = jnp.where(is_moved[:, 0] & (left > 0), changed + jnp.finfo(dtype).tiny, left)
+        left, changed = both[:, -4:-2], both[:, -2:]
+        data = jnp.where(is_moved & (left > 0), changed + jnp.finfo(dtype).tiny, left)
         data = jnp.where(finite, data, 0)
         found = Findings(
             near=add(found.near, is_near),
             far=add(found.far, is_far),
-            data=jnp.where(at_origin & is_moved, data, found.data),
+            data=jnp.where(at_origin & is_moved[:, None], data, found.data),
             worth=found.worth + jnp.where(at_origin & finite, jnp.abs(worth), 0),
             edges=found.edges | jnp.where(daring & ~finite, whose, 0),
             jumps=found.jumps | jumps,
@@ -132,7 +134,8 @@ def probe(
         )
 
     zeros, zero, no = tree.full_like(point, 0), jnp.zeros((), dtype), jnp.array(False)
-    empty = Findings(zeros, zeros, jnp.full((2, 2), jnp.nan, dtype), zero, edges, no, no, no)
+    unknown = jnp.full((2, 2, 2), jnp.nan, dtype)
+    empty = Findings(zeros, zeros, unknown, zero, edges, no, no, no)
     found, counts, _ = jax.lax.fori_loop(
         jnp.int32(0), jnp.int32(len(table)), take, (empty, jnp.zeros(3, dtype), zero + 1)
     )
