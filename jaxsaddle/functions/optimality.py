@@ -122,14 +122,14 @@ def terms(
         (found.near, centre.radius),
         (tree.sub(found.near, change), centre.radius),
     )
-    more = (large, centre.radius), (change, tree.absolute(point))
-    total, answer, jump, extent, present = by_player(*pairs, *more).T
+    more = (large, centre.radius), (change, tree.absolute(point)), (centre.gradient, point)
+    total, answer, jump, extent, present, absorbed = by_player(*pairs, *more).T
     faint = (answer == 0) & (extent == 0)
 
     hidden = _hidden(hessian, centre, faint & jnp.stack(vanished), seed)
     local = tree.add(change, slope)
     energy = units.energy(local, point, centre.units)
-    trust = _trust(found, jnp.stack([total, present], 1), tol)
+    trust = _trust(found, jnp.stack([total, present], 1), absorbed, tol)
 
     def allow(change: Array, hidden: Array, slope: Array, unit: Array) -> Array:
         allowed = trust * change + _floor(tol) * (
@@ -165,16 +165,20 @@ def _hidden(
     return hidden
 
 
-def _trust(found: Findings, total: Float[Array, "2 2"], tol: Array) -> Float[Array, ""]:
+def _trust(
+    found: Findings, total: Float[Array, "2 2"], absorbed: Float[Array, " 2"], tol: Array
+) -> Float[Array, ""]:
     """The part of the terms, of this `total` in x and in y, that the error may be relative to.
 
     Huge multipliers that cancel, or a point on its way to infinity, would make any residual look
-    small. So each player's terms are held against what is left when one player is at its origin.
+    small. So each player's terms are held against what is left when one player is at its origin,
+    and against the opponent's curvature and what its set has `absorbed`: ⟨∇L, z⟩ over its block.
     Where nothing is left, or L is undefined there, nothing is hidden.
 
     Terms are weighed by the radius and, since units grow with such multipliers, by |z| too. That
     says nothing if all that is left belongs to coordinates that are zero, to within `tol`.
     """
-    data = jnp.nansum(found.data, 0) + found.worth
+    opponent = jnp.abs(absorbed)[:, None] + tree.zero_nonfinite(jnp.diagonal(found.data).T)
+    data = jnp.nansum(found.data, 0) + opponent[::-1]
     exposed = (found.data[..., :1] == 0).any(0) | (total == 0) | (data <= tol * data[:, :1])
     return jnp.min(jnp.where(exposed, 1, CANCELLATION * data / total), initial=1)

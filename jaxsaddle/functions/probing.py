@@ -47,7 +47,6 @@ class Findings(NamedTuple):
     far: Point  # the same for a move by its size and its unit, over a long way; NaN if unknown
     # x's and y's terms with x and with y at the origin, times the radius and times |z|.
     data: Float[Array, "2 2 2"]
-    worth: Float[Array, ""]  # |⟨∇L, z⟩| there: the value, without the terms that cancel in it
     edges: Int[Array, ""]
     jumps: Bool[Array, ""]  # between the point and the one examined last
     bent: Bool[Array, ""]  # two gradients contradict that L is convex-concave
@@ -91,12 +90,12 @@ def probe(
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)
         terms = tree.add(tree.absolute(gradient), found.near)
-        pairs = (change, moved), (new, moved), (amount, length), (terms, length), (new, point)
+        pairs = (change, moved), (new, moved), (amount, length), (terms, length)
         relative = tree.div(moved, radius)
         more = (terms, radius), (relative, relative)
         weighed = [(v, w) for v in (tree.absolute(new), amount) for w in (radius, extent)]
         of_x, of_y = both = by_player(*pairs, *more, *weighed)
-        (bend, slope, *_), (_, _, swing, noisy, worth, usual, way, total, *_) = (
+        (bend, slope, *_), (_, _, swing, noisy, usual, way, total, *_) = (
             of_x - of_y,
             of_x + of_y,
         )
@@ -120,7 +119,6 @@ def probe(
             near=add(found.near, is_near),
             far=add(found.far, is_far),
             data=jnp.where(at_origin & is_moved[:, None], data, found.data),
-            worth=found.worth + jnp.where(at_origin & finite, jnp.abs(worth), 0),
             edges=found.edges | jnp.where(daring & ~finite, whose, 0),
             jumps=found.jumps | jumps,
             bent=found.bent | (bent & finite),
@@ -135,7 +133,7 @@ def probe(
 
     zeros, zero, no = tree.full_like(point, 0), jnp.zeros((), dtype), jnp.array(False)
     unknown = jnp.full((2, 2, 2), jnp.nan, dtype)
-    empty = Findings(zeros, zeros, unknown, zero, edges, no, no, no)
+    empty = Findings(zeros, zeros, unknown, edges, no, no, no)
     found, counts, _ = jax.lax.fori_loop(
         jnp.int32(0), jnp.int32(len(table)), take, (empty, jnp.zeros(3, dtype), zero + 1)
     )

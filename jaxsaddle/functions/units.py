@@ -4,9 +4,10 @@ With d the size of the terms of the gradient and H the Hessian, the units u solv
 
     u·(d + ‖H·u‖) = E   for each row, with one energy E.
 
-This is Sinkhorn and Knopp's scaling of H bordered by d, from products alone. The first sweeps scale
-H by itself, and d then sets only how large each player is: its entries may be rounding noise, or
-those of idle constraints, and sweeps that start from such entries do not recover.
+This is Sinkhorn and Knopp's scaling of H bordered by d, from products alone. H by itself has many
+scalings, whose units may differ by any factor. But entries of d may be rounding noise, or those of
+idle constraints, and sweeps that start from such entries do not recover. So at the start the
+sweeps scale H, and d only holds down the units in which it is far above its usual size.
 """
 
 import math
@@ -22,8 +23,11 @@ from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.bounds import bounds
 
-SWEEPS = 8
+SWEEPS = 14
 PRODUCTS = 2 * (1 + SWEEPS)
+# An entry of d counts from this many times its usual size; it is noise under the largest times the
+# rounding unit to this power.
+SPREAD, NOISE_POWER = 8, 0.75
 # One sweep changes a unit by this factor at most.
 LARGEST_CHANGE = 1e3
 # A row that nothing holds in place may miss the energy by this factor.
@@ -68,7 +72,8 @@ def equilibrate(
 ) -> Point:
     """The units at `point` if they are wanted `anew`; else `old`, without any product."""
     size, zeros, dtype = tree.absolute(point), tree.full_like(point, 0), tree.dtype(point)
-    both = all(map(tree.size, point))
+    both, gradient = all(map(tree.size, point)), tree.zero_nonfinite(gradient)
+    slope = tree.absolute(gradient)
 
     def improve(number: Int[Array, ""], carry: tuple) -> tuple:
         """Round 0 finds the terms H·|z|. Each of the two probes moves one player."""
@@ -85,18 +90,19 @@ def equilibrate(
             return tree.add(sums, (change, own))
 
         response, own = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add, (zeros, zeros))
-        halfway = lambda u, r: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r))
-        return tree.map(halfway, units, response), tree.where(first, response, terms), response, own
+        terms = tree.where(first, tree.add(response, slope), terms)
+        weight = (number > 1).astype(dtype)
+        border = Point(*(_border(*v, weight) for v in zip(units, terms, response, strict=True)))
+        halfway = lambda u, r, d: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r + d))
+        units = Point(*map(admitted, sets, tree.map(halfway, units, response, border)))
+        return units, terms, response, own
 
     rounds = jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
     start = tree.full_like(point, 1), zeros, zeros, zeros
-    units, terms, response, own = jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
+    units, data, response, own = jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
 
-    gradient = tree.zero_nonfinite(gradient)
-    data = tree.add(terms, tree.absolute(gradient))
-    pull = tree.add(
-        terms, Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
-    )
+    pull = Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
+    pull = tree.add(tree.sub(data, slope), pull)
     load, share = jnp.stack(
         [_load(*v, dtype) for v in zip(units, data, pull, response, own, strict=True)], 1
     )
@@ -114,6 +120,16 @@ def equilibrate(
 
     found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, size)
     return tree.where(anew, found, old)
+
+
+def _border(units: PyTree, data: PyTree, response: PyTree, weight: Array) -> PyTree:
+    """A player's d, over `SPREAD` times its usual size in the `units`."""
+    scaled = tree.map(lambda u, d, r: jnp.where(r > 0, u * d, 0), units, data, response)
+    least = jnp.finfo(weight.dtype).eps ** NOISE_POWER * tree.largest(scaled)
+    counted = tree.map(lambda v: (v > least).astype(v.dtype), scaled)
+    logs = tree.zero_nonfinite(tree.map(jnp.log, scaled))
+    logarithm, count = tree.dots((logs, counted), (counted, counted), dtype=weight.dtype)
+    return tree.scale(jnp.where(count > 0, weight * jnp.exp(-logarithm / count) / SPREAD, 0), data)
 
 
 def _load(
