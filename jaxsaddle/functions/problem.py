@@ -114,9 +114,9 @@ class Lagrangian(AbstractProblem):
         sets, fresh, progress = self._sets, memory.stamp >= 0, memory.progress
         trend, edges = tree.map(lambda v: jnp.where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._defined_gradient(point)
-        hessian = self._hessian(point, tree.where(fresh, tree.full_like(point, 1), memory.units))[1]
+        unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
+        hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))[1]
         unit = units.equilibrate(hessian, sets, point, gradient, memory.units, fresh)
-        unit = Point(*map(units.admitted, sets, unit))
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
@@ -135,7 +135,7 @@ class Lagrangian(AbstractProblem):
             progress, trend, centre, found, terms, residual, error, steps, tol
         )
         # A point that has passed keeps its units, so that it passes again.
-        swept = units.sweep(unit, terms.local, terms.wide, terms.energy)
+        swept = units.sweep(sets, unit, terms.local, terms.wide, terms.energy)
         unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         return Verdict(reading._replace(error=error), status, memory)

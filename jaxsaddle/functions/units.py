@@ -40,7 +40,7 @@ def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
     return jnp.where(own > 0, own, jnp.where(usual > 0, usual, 1)) / tree.size(point)
 
 
-def sweep(units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> Point:
+def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> Point:
     """Go halfway, geometrically, to the units in which the `wide` terms all have this `energy`.
 
     Rows whose `local` terms are slight may have no such scaling, and would drift for ever.
@@ -54,12 +54,17 @@ def sweep(units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> 
         change = jnp.clip((miss - jnp.clip(miss, -slack, slack)) / 2, -most, most)
         return jnp.clip(unit * jnp.exp(jnp.where(jnp.isfinite(miss), change, 0)), 1 / limit, limit)
 
-    return tree.map(leaf, units, local, wide)
+    return Point(*map(admitted, sets, tree.map(leaf, units, local, wide), wide))
 
 
-def admitted(space: AbstractSet, units: PyTree) -> PyTree:
-    """Units whose squares are a metric in which the set can project."""
-    return tree.map(jnp.sqrt, space.admit(tree.mul(units, units)))
+def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
+    """Units whose squares are a metric in which the set can project.
+
+    A coordinate without `terms` has no unit of its own, and takes that of its block.
+    """
+    squares = tree.map(lambda u, d: jnp.where(d > 0, u * u, jnp.finfo(u.dtype).max), units, terms)
+    choose = lambda u, square: jnp.where(square < jnp.finfo(u.dtype).max / 2, jnp.sqrt(square), u)
+    return tree.map(choose, units, space.admit(squares))
 
 
 def equilibrate(
@@ -94,7 +99,7 @@ def equilibrate(
         weight = (number > 1).astype(dtype)
         border = Point(*(_border(*v, weight) for v in zip(units, terms, response, strict=True)))
         halfway = lambda u, r, d: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r + d))
-        units = Point(*map(admitted, sets, tree.map(halfway, units, response, border)))
+        units = Point(*map(admitted, sets, tree.map(halfway, units, response, border), response))
         return units, terms, response, own
 
     rounds = jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
@@ -119,6 +124,7 @@ def equilibrate(
         return jnp.clip(jnp.where(response > 0, unit, flat), 1 / limit, limit)
 
     found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, size)
+    found = Point(*map(admitted, sets, found, tree.add(response, data)))
     return tree.where(anew, found, old)
 
 

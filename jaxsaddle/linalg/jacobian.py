@@ -1,5 +1,6 @@
 """Products with the Jacobian of a function that may have no derivative, or no rule for `vmap`."""
 
+import re
 from collections.abc import Callable
 
 import jax
@@ -19,7 +20,7 @@ def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, 
     try:
         value, linear = jax.linearize(function, point)
         # A `custom_vjp` would raise only once it is compiled.
-        if "custom_lin" not in str(jax.make_jaxpr(linear)(point)):
+        if not re.search(r"\bcustom_lin\b", str(jax.make_jaxpr(linear)(point))):
             return value, linear
     except _UNSUPPORTED:
         pass

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._util import tree
 from ...core.problem import AbstractProblem, Point, Reading
+from ...linalg.probes import noise
 from . import step, system
 from .scaled import Scaled, Vector
 
@@ -125,10 +126,13 @@ class Newton:
         # Steps in proportion to the room keep a projection on a simplex off its faces.
         free = ~bounded.any(0)
         t = scaled.admit(jnp.where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
-        pushed = p - t * field
+        # The projections of two opposite points have their mean inside any set, if p is near its edge.
+        shaken = jnp.minimum(depth, 1) * noise(p, jnp.int32(0))
+        aims = jnp.stack([p - t * field, p + shaken, p - shaken])
+        ends = jax.lax.map(lambda v: scaled.project(v, t), aims)
         edge = jnp.where(scaled.sign > 0, *edges)
-        normal = jnp.where(edge, 0, pushed - scaled.project(pushed, t))
-        move = jnp.where(free, normal, inside - p)
+        move = jnp.where(edge, (ends[1] + ends[2]) / 2 - p, aims[0] - ends[0])
+        move = jnp.where(free, move, inside - p)
         zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
         matrix = jnp.zeros((p.size, p.size), p.dtype) if self.dense else None
         start = step.Iterate(p, zero, step.signed(zero), field, t, FIRST_RHO * one, matrix, one)
