@@ -131,13 +131,13 @@ def terms(
     energy = units.energy(local, point, centre.units)
     trust = _trust(found, jnp.stack([total, present], 1), absorbed, tol)
 
-    def allow(change: Array, hidden: Array, slope: Array, unit: Array) -> Array:
+    def allow(change: Array, hidden: Array, slope: Array, radius: Array) -> Array:
         allowed = trust * change + _floor(tol) * (
             trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
         )
-        return jnp.maximum(allowed, jnp.maximum(limits.eps**2 * energy / unit, limits.tiny**0.75))
+        return jnp.maximum(allowed, jnp.maximum(limits.eps**2 * energy / radius, limits.tiny**0.75))
 
-    allowed = tree.map(allow, change, hidden, slope, centre.units)
+    allowed = tree.map(allow, change, hidden, slope, centre.radius)
     relative = tree.scale(1 / energy, tree.mul(allowed, centre.units))
     allowed = Point(*map(_level, sets, allowed, relative, centre.units))
     wide = tree.map(lambda a, far, b: a + jnp.fmax(far, b), local, found.far, hidden)

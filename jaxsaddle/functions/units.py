@@ -62,9 +62,10 @@ def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
 
     A coordinate without `terms` has no unit of its own, and takes that of its block.
     """
-    squares = tree.map(lambda u, d: jnp.where(d > 0, u * u, jnp.finfo(u.dtype).max), units, terms)
-    choose = lambda u, square: jnp.where(square < jnp.finfo(u.dtype).max / 2, jnp.sqrt(square), u)
-    return tree.map(choose, units, space.admit(squares))
+    own = tree.map(lambda u, d: jnp.where(d > 0, u * u, 0), units, terms)
+    above = 2 * tree.largest(own)
+    squares = space.admit(tree.map(lambda v: jnp.where(v > 0, v, above), own))
+    return tree.map(lambda u, v: jnp.where((v > 0) & (v < above), jnp.sqrt(v), u), units, squares)
 
 
 def equilibrate(

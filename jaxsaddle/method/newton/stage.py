@@ -126,7 +126,7 @@ class Newton:
         # Steps in proportion to the room keep a projection on a simplex off its faces.
         free = ~bounded.any(0)
         t = scaled.admit(jnp.where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
-        # The projections of two opposite points have their mean inside any set, if p is near its edge.
+        # Near the boundary of any set, the projections of opposite moves have their mean inside.
         shaken = jnp.minimum(depth, 1) * noise(p, jnp.int32(0))
         aims = jnp.stack([p - t * field, p + shaken, p - shaken])
         ends = jax.lax.map(lambda v: scaled.project(v, t), aims)
