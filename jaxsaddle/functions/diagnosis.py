@@ -22,8 +22,9 @@ IDLE_EPOCHS, IDLE_MOTION = 15, 1e-3
 ROUNDING_POWER, NEAR_TOL = 0.5, 100
 # A block that has been tiny, yet never settled, for this many epochs may be zero but for rounding.
 RESTLESS_EPOCHS = 5
-# A point that has grown by this factor has no saddle point to go to.
-ESCAPE = 1e12
+# A point that has grown by this factor has no saddle point to go to, if this part of the terms of L
+# still drives it on.
+ESCAPE, DRIVE = 1e12, 1e-6
 
 
 class Progress(NamedTuple):
@@ -52,9 +53,7 @@ class Progress(NamedTuple):
 
 
 class Trend(NamedTuple):
-    growth: Float[
-        Array, ""
-    ]  # the logarithm of the point's growth since the start, or from one unit
+    growth: Float[Array, ""]  # the logarithm of the point's growth, from one unit at least
     roughness: Float[Array, ""]  # one when the gradient has just been seen to jump, fading
 
 
@@ -113,7 +112,8 @@ def judge(
     drifted = stuck & (grown > eps**-TINY_POWER)
     # Multipliers that grow and cancel show that the solve went astray, and nothing about L.
     astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
-    leaving = ((grown > ESCAPE) | flattened | drifted) & ~astray
+    driven = ~(tree.dot(residual, point) <= DRIVE * terms.energy * tree.size(point))
+    leaving = (((grown > ESCAPE) & driven) | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
     rounding |= motion.sum() == 0
 

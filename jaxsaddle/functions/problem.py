@@ -176,6 +176,7 @@ class FunctionStructure(Structure):
             progress.records[0],
             progress.progressed,
             trust,
+            memory.trend.growth,
             progress.has_edge,
         )
 

@@ -52,6 +52,9 @@ def find_units(
     level, values, sizes = objective(start), constraints(start), tree.absolute(clean)
     at_clean = cleaned(tree.zero_nonfinite(constraints(clean)), eps**0.85)
     missed, slack = jax.tree.map(excess, at_clean, is_leaf=_is_pair), tree.absolute(at_clean)
+    # All of one function's values may be noise, which only the other violations show.
+    least = eps**0.85 * tree.largest(missed)
+    missed = tree.map(lambda v: jnp.where(abs(v) > least, v, 0), missed)
     blank = tree.largest((sizes, missed)) == 0
     anchors = tree.where(blank, slack, missed)
 

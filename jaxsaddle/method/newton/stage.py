@@ -23,6 +23,8 @@ FIRST_RHO = 1e-3
 DEPTHS = 1.0, 30.0, 0.01, 1000.0
 # Terms of which less than this part is left when they cancel may be those of runaway multipliers.
 RUNAWAY = 1e-2
+# A point that has grown by this factor may be on its way there, and is tried early.
+GROWN = 1e5
 # A try aims at this part of the tolerance.
 MARGIN = 0.01
 
@@ -35,6 +37,7 @@ class Course(NamedTuple):
     error: Float[Array, ""]  # the least so far
     progressed: Int[Array, ""]  # the step at which that last halved
     trust: Float[Array, ""]  # the part of the gradient's terms that does not cancel, roughly
+    growth: Float[Array, ""]  # the logarithm of the point's growth since the start
     edges: Point  # for x and for y, whether L is undefined on the boundary of its set
 
 
@@ -68,6 +71,8 @@ class Newton:
         scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0)
         # Beside an edge one player is slow, and the other's multipliers would soon run away.
         scheduled |= (steps == self.early) & (course.edges.x | course.edges.y)
+        early = (steps % self.early == 0) & (steps < self.first)
+        scheduled |= early & (course.growth > math.log(GROWN))
         far = course.error > tol ** (0.75 if self.dense else 0.5)
         return (
             scheduled
