@@ -115,6 +115,8 @@ def equilibrate(
     # A player's load is answered by itself and by the other, as they share in its curvature.
     scale = jnp.maximum(load * share, (load * (1 - share))[::-1])
     scale = jnp.maximum(scale, (scale * share * (1 - share))[::-1])
+    # If the other has no load, the share says only how the sweeps have drifted.
+    scale = jnp.where((load[::-1] == 0) & (load * share > 0), load / share, scale)
     scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
     level = jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
     limit = jnp.finfo(dtype).max ** 0.45

@@ -86,18 +86,19 @@ def test_a_constraint_that_the_set_implies():
 
 
 @pytest.mark.parametrize(
-    ("family", "dtype"),
+    ("family", "dtype", "hard"),
     [
-        ("Box", "float64"),
-        ("Box", "float32"),
-        ("Affine", "float32"),
-        ("Polyhedron", "float64"),
-        ("x log x, Simplex", "float64"),
-        ("log det", "float64"),
+        ("Box", "float64", []),
+        ("L1Ball", "float32", [35]),  # The Hessian alone scales it with units of 1e10.
+        ("SecondOrderCone", "float32", [44]),  # L does not depend on one entry of a cone.
+        ("Polyhedron", "float64", []),
+        ("x log x, Simplex", "float64", []),
+        ("log det", "float64", [71, 104]),  # Its gradient is a linear solve.
     ],
 )
-def test_a_slice_of_the_campaign(family, dtype):
-    assert [campaign.outcome(family, seed, dtype)[0] for seed in range(15)] == ["solved"] * 15
+def test_a_slice_of_the_campaign(family, dtype, hard):
+    for seed in (*range(15), *hard):
+        assert campaign.outcome(family, seed, dtype)[0] == "solved", seed
 
 
 def test_huge_multipliers_that_a_cone_absorbs_do_not_pass():
@@ -117,7 +118,7 @@ def test_a_simplex_written_as_a_polyhedron():
         assert (sol.x @ M).max() - (M @ sol.y).min() < 1e-7
 
 
-@pytest.mark.parametrize(("kind", "name"), [("netlib", "kb2"), ("qp", "HS268")])
+@pytest.mark.parametrize(("kind", "name"), [("netlib", "bore3d"), ("qp", "HS268")])
 def test_a_public_program_as_a_function(data, kind, name):
     sol, optimum = as_functions.solve(collection.load(kind, name)), collection.table(kind)[name]
     assert sol.success and collection.objective_error(sol.value, optimum["optimum"]) < 1e-5

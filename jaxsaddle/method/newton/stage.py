@@ -71,7 +71,7 @@ class Newton:
         scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0)
         # Beside an edge one player is slow, and the other's multipliers would soon run away.
         scheduled |= (steps == self.early) & (course.edges.x | course.edges.y)
-        early = (steps % self.early == 0) & (steps < self.first)
+        early = (steps % self.early == 0) & (steps < self.first) & self.dense
         scheduled |= early & (course.growth > math.log(GROWN))
         far = course.error > tol ** (0.75 if self.dense else 0.5)
         return (
