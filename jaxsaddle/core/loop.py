@@ -77,21 +77,23 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
         worse |= state.residual < jnp.minimum(report.error, TELLING_ERROR)
     keep = worse & (status != Status.converged.value)
 
-    def step(index: Array, carry: tuple) -> tuple:
-        iterate, evaluations, history = carry
-        iterate, move = solver.step(problem, reviewed._replace(iterate=iterate))
-        if history is not None:
-            path = None if history.path is None else tuple(problem.recorded(move.point))
-            number, restarts = state.steps + index + 1, jnp.int32(report.restarts)
-            entry = History(number, move.gap, report.error, move.tau, restarts, path)
-            history = history.record(entry)
-        return iterate, evaluations + jnp.int32(move.evaluations), history
-
     running = status == Status.running.value
     count = jnp.where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)
-    iterate, used, history = solver.fuse(
-        problem, lambda: repeat(count, step, (reviewed.iterate, jnp.int32(0), state.history))
-    )
+
+    def steps(solver: AbstractSolver, problem: AbstractProblem, start: SolverState) -> tuple:
+        def step(index: Array, carry: tuple) -> tuple:
+            iterate, (evaluations, history) = carry
+            iterate, move = solver.step(problem, start._replace(iterate=iterate))
+            if history is not None:
+                path = None if history.path is None else tuple(problem.recorded(move.point))
+                number, restarts = state.steps + index + 1, jnp.int32(report.restarts)
+                entry = History(number, move.gap, report.error, move.tau, restarts, path)
+                history = history.record(entry)
+            return iterate, (evaluations + jnp.int32(move.evaluations), history)
+
+        return repeat(count, step, (start.iterate, (jnp.int32(0), state.history)))
+
+    iterate, (used, history) = solver.fuse(problem, lambda: solver.take(problem, reviewed, steps))
     return State(
         solver=reviewed._replace(iterate=iterate),
         best=tree.where(keep, state.best, report.point),

@@ -39,6 +39,9 @@ class SolverState(NamedTuple):
     epoch: PyTree
 
 
+Steps = Callable[["AbstractSolver", AbstractProblem, SolverState], tuple[PyTree, PyTree]]
+
+
 class AbstractRefiner(abc.ABC):
     """A solver's second stage: dear to compile and to run, and for slow solves only."""
 
@@ -77,6 +80,13 @@ class AbstractSolver(eqx.Module):
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         """Call `steps`, a block of them. A solver may know how to compile it."""
         return steps()
+
+    def take(self, problem: AbstractProblem, state: SolverState, steps: Steps) -> tuple:
+        """Call `steps(solver, problem, state)`, which takes a block and returns `iterate` first.
+
+        A solver may give it a quicker form of the problem, and what only the steps carry.
+        """
+        return steps(self, problem, state)
 
     def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
         """The second stage, if there is one."""

@@ -31,3 +31,11 @@ class AbstractFunction(eqx.Module):
         is a sum of there.
         """
         return 0.0
+
+    def premise(self) -> ArrayLike:
+        """Whether the data allow what `granted` assumes. It is `True` itself if that is known."""
+        return True
+
+    def granted(self) -> "AbstractFunction":
+        """The same function if the `premise` holds, without the code for when it does not."""
+        return self

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._util import tree
 from ..core.metric import Metric, confine
 from ..core.problem import AbstractProblem, Point, Reading
-from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
+from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState, Steps
 from ..core.status import Status
 from . import restart, scaling
 from .cut import alternating_cut
@@ -45,6 +45,10 @@ class Adaptive(AbstractSolver):
 
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         return structure_of(problem).fuse(steps)
+
+    def take(self, problem: AbstractProblem, state: SolverState, steps: Steps) -> tuple:
+        block = lambda problem, iterate: steps(self, problem, state._replace(iterate=iterate))
+        return structure_of(problem).take(state.iterate, block)
 
     def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
         structure = structure_of(problem)

@@ -41,6 +41,10 @@ class AbstractOracle(abc.ABC):
         """The linear images of x that gradients are made of, such as Ax; `None` if none."""
         return None
 
+    def shift(self, point: Point, move: PyTree) -> PyTree:
+        """The change of the image when x makes this `move`."""
+        return self.image(move)
+
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
         """Where a move of x (0) or y (1) stops: before `end`, if L may be undefined there."""
         return end
@@ -113,7 +117,7 @@ def alternating_cut(
     moved = tree.sub(perturbed, point)
 
     # 2. Direction: dx = (ξ − x)/(α·tx), dy = (η − y)/(α·ty) + ∇y L(ξ, y) − ∇y L(x, y).
-    shift, along_x = oracle.image(moved.x), tree.dot(dx, moved.x)
+    shift, along_x = oracle.shift(point, moved.x), tree.dot(dx, moved.x)
     scale = along_x + tree.dot(dy, moved.y)
     response = oracle.respond(Trial(point, perturbed, Point(gx, gy), upper, shift, scale), memory)
     dy = tree.add(dy, response.change)

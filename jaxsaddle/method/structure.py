@@ -11,10 +11,12 @@ from .._util import tree
 from ..core.problem import AbstractProblem, Point
 from .cut import AbstractOracle, Response, Trial
 from .newton.stage import Course, Newton
-from .update import AbstractUpdate, ProjectedUpdate
+from .update import AbstractUpdate, Iterate, ProjectedUpdate
 
 # A difference of values of L is used while the gap is this many times their rounding.
 CLEAR_OF_ROUNDING = 100
+
+Steps = Callable[[AbstractProblem, Iterate], tuple[Iterate, PyTree]]
 
 
 class Costs(NamedTuple):
@@ -89,6 +91,10 @@ class Structure(AbstractOracle):
     def fuse(self, part: Callable[[], PyTree]) -> PyTree:
         """Call `part`, one of the loop's few large parts, compiled as suits the problem."""
         return part()
+
+    def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:
+        """Take a block of `steps`, on the problem itself or on a quicker form of it."""
+        return steps(self.problem, iterate)
 
     def first_motion(self, start: Point) -> Point:
         """A guess of the usual motion (S, T), before any has been seen."""

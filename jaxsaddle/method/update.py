@@ -119,3 +119,24 @@ class RecurrentUpdate(AbstractUpdate):
             image=tree.add_scaled(iterate.image, tau, found.shift),
             newest=self.offer(found.point, tree.add(iterate.point, heading)),
         ), tau
+
+
+class UnprojectedUpdate(ProjectedUpdate):
+    """The recurrent update for a metric that is only an estimate, so that α has to be found."""
+
+    def move(
+        self,
+        oracle: AbstractOracle,
+        iterate: Iterate,
+        found: Perturbed,
+        metric: Metric,
+        memory: PyTree,
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        assert iterate.alpha is not None
+        tau = tree.zero_nonfinite(found.cut.step_size(GAMMA))
+        return iterate._replace(
+            point=tree.add_scaled(iterate.point, tau, found.cut.heading),
+            image=tree.add_scaled(iterate.image, tau / iterate.alpha, found.shift),
+            newest=found.point,
+            alpha=adapt_alpha(iterate.alpha, found.cut),
+        ), tau

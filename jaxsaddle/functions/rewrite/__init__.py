@@ -9,6 +9,7 @@ from ...core.problem import Point
 from ...core.solver import AbstractSolver
 from ...method.classic import Classic
 from ..problem import Lagrangian
+from ..quadratic import recognise
 from . import kinks as _kinks
 from .feasibility import with_search
 from .split import Split
@@ -34,5 +35,6 @@ def make_lifted_task(
     if kinks == "auto" and isinstance(solver, Classic):
         kinks = "keep"  # Its perturbations, which may be the user's own, are for the user's L.
     problem, start = lift(problem, start, kinks, multipliers)
+    problem = problem if isinstance(solver, Classic) else recognise(problem, start)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

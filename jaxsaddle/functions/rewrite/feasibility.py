@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._util import tree
 from ..._util.tree import constant
 from ...core.problem import AbstractProblem, Point
-from ...core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
+from ...core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState, Steps
 from ...core.status import Status
 from ...method.perturbations import GapMaximization
 from ...sets import AbstractSet, Product
@@ -72,6 +72,9 @@ class FeasibilitySearch(AbstractSolver):
 
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
         return self.solver.fuse(problem, steps)
+
+    def take(self, problem: AbstractProblem, state: SolverState, steps: Steps) -> tuple:
+        return self.solver.take(_posed(problem, state.epoch), _inner(state), steps)
 
     def refiner(self, problem: AbstractProblem) -> AbstractRefiner | None:
         return None if self.solver.refiner(problem) is None else _Refiner(self.solver, problem)

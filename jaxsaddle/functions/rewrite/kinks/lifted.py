@@ -33,13 +33,15 @@ class Unkinked(AbstractRewriting):
     """L with its kinks rewritten. A player who gains variables has the point (own, added).
 
     `sound` says of each kink whose sign depends on data whether that sign is right in this call.
-    If not, the kink stands as written and its variables are idle.
+    If not, the kink stands as written and its variables are idle. If they are all `assured`, L does
+    not ask.
     """
 
     function: AbstractFunction
     sound: tuple[Bool[Array, ""] | None, ...]
     calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
     plan: Plan = eqx.field(static=True)
+    assured: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -61,7 +63,8 @@ class Unkinked(AbstractRewriting):
         sound, terms, added, spaces = first.prepare(plan, problem.function, sets, start)
         X, Y = map(_enlarged, sets, terms, spaces)
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
-        function = cls(problem.function, sound, np.int32(0), plan)
+        assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
+        function = cls(problem.function, sound, np.int32(0), plan, assured)
         problem, start = problem.rewritten(function, X, Y, start)
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
@@ -79,7 +82,15 @@ class Unkinked(AbstractRewriting):
     def _value(self, point: Point, with_terms: bool) -> Array:
         own, added = self.split(point)
         values = inputs(self.plan, self.function, own)
-        return rewritten(self.plan, values, added, self.sound, with_terms)
+        sound = (None,) * len(self.sound) if self.assured else self.sound
+        return rewritten(self.plan, values, added, sound, with_terms)
+
+    def premise(self) -> ArrayLike:
+        flags = [] if self.assured else jax.tree.leaves(self.sound)
+        return jnp.stack(flags).all() if flags else True
+
+    def granted(self) -> "Unkinked":
+        return dataclasses.replace(self, assured=True)
 
     def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         if self.plan.guards is None:

@@ -1,0 +1,118 @@
+"""An L of degree two, whose gradients follow by recurrence, as a program's do."""
+
+import functools
+from typing import Any, cast
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._backend.sharding import explicit_mesh
+from .._util import tree
+from ..core.problem import Point
+from ..method.cut import Response, Trial
+from ..method.structure import Steps, Structure
+from ..method.update import AbstractUpdate, Iterate, UnprojectedUpdate
+from .degree import Degree, degrees
+from .function import AbstractFunction
+from .problem import FunctionStructure, Lagrangian
+
+_ARRAYS = lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+class Quadratic(Lagrangian):
+    """A problem whose L is of degree two or less, if its function's `premise` holds."""
+
+    degree: Degree = eqx.field(static=True)
+
+    @property
+    def structure(self) -> Structure:
+        return _Recognised(self)
+
+
+class _Recognised(FunctionStructure):
+    """The image is carried through a block of steps, and is no part of the stored state."""
+
+    def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:
+        problem = cast(Quadratic, self.problem)
+
+        def recurrent() -> tuple[Iterate, PyTree]:
+            granted = _Recurrent(**vars(problem) | {"function": problem.function.granted()})
+            x, y = iterate.point
+            image = granted.gradient(Point(x, tree.full_like(y, 0)))
+            new, rest = steps(granted, iterate._replace(image=image))
+            return new._replace(image=None), rest
+
+        premise = problem.function.premise()
+        if premise is True:
+            return recurrent()
+        return jax.lax.cond(eqxi.unvmap_all(premise), recurrent, lambda: steps(problem, iterate))
+
+
+class _Recurrent(Quadratic):
+    @property
+    def structure(self) -> Structure:
+        return QuadraticStructure(self)
+
+
+def recognise(problem: Lagrangian, start: Point) -> Lagrangian:
+    """`problem`, as a `Quadratic` if its jaxpr shows that it is one."""
+    if type(problem) is not Lagrangian or explicit_mesh((problem, start)) is not None:
+        return problem
+    leaves, structure = jax.tree.flatten((problem.function, start))
+    form = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+    degree = _degree(structure, tuple(form))
+    return Quadratic(**vars(problem), degree=degree) if degree.total <= 2 else problem
+
+
+@functools.lru_cache(64)
+def _degree(structure: Any, leaves: tuple) -> Degree:
+    (data, point), (static, _) = eqx.partition(jax.tree.unflatten(structure, leaves), _ARRAYS)
+
+    def value(point: Point, data: AbstractFunction) -> Array:
+        return eqx.combine(data, static).granted()(*point)
+
+    kinds = Degree(1, 0, 1), Degree(0, 1, 1), Degree()
+    inputs = [d for d, v in zip(kinds, (*point, data), strict=True) for _ in jax.tree.leaves(v)]
+    return degrees(jax.make_jaxpr(value)(point, data).jaxpr, inputs)[0]
+
+
+class QuadraticStructure(FunctionStructure):
+    """With H the Hessian, ∇L(x, y) = ∇L(x, 0) + H·(0, y). The first term is the image of x.
+
+    A step takes two products, H·(0, η) and H·(ξ − x, 0), and no value of L.
+    """
+
+    update: AbstractUpdate = UnprojectedUpdate()
+
+    def __init__(self, problem: Quadratic):
+        super().__init__(problem)
+        self.degree, self.calls = problem.degree, sum(map(bool, problem.sizes))
+
+    def _product(self, at: Point, player: str, v: PyTree) -> Point:
+        """H times a move `v` of one player. It does not depend on the point it is taken `at`."""
+        gradient = lambda u: self.problem.gradient(at._replace(**{player: u}))
+        return jax.jvp(gradient, (getattr(at, player),), (v,))[1]
+
+    def shift(self, point: Point, move: PyTree) -> Point:
+        return self._product(point, "x", move)
+
+    def grad_x(self, x: PyTree, y: PyTree, image: Point) -> tuple[None, PyTree]:
+        return None, tree.add(image.x, self._product(Point(x, y), "y", y).x)
+
+    def grad_y(self, x: PyTree, y: PyTree, image: Point) -> PyTree:
+        return tree.add(image.y, self._product(Point(x, y), "y", y).y)
+
+    def respond(self, trial: Trial, memory: PyTree) -> Response:
+        """B = ¼(ΔxᵀHΔx − ΔyᵀHΔy), which is enough because both terms are convex."""
+        moved, bend = tree.sub(trial.perturbed, trial.point), jnp.zeros_like(trial.scale)
+        if self.degree.x > 1:
+            bend += tree.dot(moved.x, trial.shift.x)
+        if self.degree.y > 1:
+            bend -= tree.dot(moved.y, self._product(trial.point, "y", moved.y).y)
+        return Response(trial.shift.y, jnp.maximum(bend, 0) / 4, self.calls)
+
+    def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
+        return end
