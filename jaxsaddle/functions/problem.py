@@ -26,6 +26,9 @@ from .optimality import Scales
 
 # Where L is undefined on the boundary of a set, a move stops short by this part of its length.
 SHORT = 1 / 16
+# After these steps, in which the units settle, an examination holds until the steps have grown by
+# this factor, unless an epoch moves a player by this part of its size.
+FIRST_STEPS, RECENT, SETTLED = 100, 2, 0.1
 
 
 class Memory(NamedTuple):
@@ -194,6 +197,14 @@ class FunctionStructure(Structure):
             return jnp.where(edge, short, end)
 
         return tree.map(leaf, start, end, memory.units[player], *bounds(space, end))
+
+    def is_known(self, point: Point, anchor: Point, memory: Memory, steps: Array) -> Array:
+        """It is if the last examination is recent, and neither player has moved much."""
+        weight = tree.map(jnp.reciprocal, memory.units)
+        pairs = ((tree.absolute(v), weight) for v in (tree.sub(point, anchor), point))
+        motion, length = probing.by_player(*pairs).T
+        recent = (steps > FIRST_STEPS) & (steps <= RECENT * ~memory.stamp)
+        return recent & (motion <= SETTLED * length).all()
 
     def tidy(self, mean: Point, memory: Memory) -> Point:
         """Try zero for a block that has vanished. No relative test passes at its rounding noise."""

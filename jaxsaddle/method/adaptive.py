@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from .._util import tree
 from ..core.metric import Metric, confine
-from ..core.problem import AbstractProblem, Point, Reading
+from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState, Steps
 from ..core.status import Status
 from . import restart, scaling
@@ -135,13 +135,22 @@ def _restart(
     """Examine `point` and begin an epoch there. Return its error, status and evaluations too."""
     structure, old, iterate = structure_of(problem), state.epoch, state.iterate
     gain, costs = reading.merit / old.first, structure.costs
-    reading, status, memory = problem.examine(point, reading, old.anchor, state.memory, steps, tol)
+    examine = lambda: problem.examine(point, reading, old.anchor, state.memory, steps, tol)
+    known = structure.is_known(point, old.anchor, state.memory, steps)
+    if known is None:
+        (reading, status, memory), spent = examine(), jnp.int32(costs.examine)
+    else:
+        # An examination is dear, and has nothing to find while the solve is well on its way.
+        known &= (gain < restart.NECESSARY) & (reading.error > tol)
+        unchanged = lambda: Verdict(reading, jnp.int32(Status.running), state.memory)
+        reading, status, memory = jax.lax.cond(known, unchanged, examine)
+        spent = jnp.where(known, 0, jnp.int32(costs.examine))
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory)
     learn = lambda: problem.metric(point, motion, memory)
     learning, paid = old.number < scaling.FREEZE_AFTER, jnp.array(True)
-    if structure.units is None:
+    if costs.metric > DEAR:
         # A metric from probes is dear, so one that has just done well is kept.
         dear = costs.metric > DEAR * (steps - old.began)
         kept = (steps > 0) & (
@@ -151,7 +160,7 @@ def _restart(
         metric: Metric = jax.lax.cond(paid, learn, lambda: state.metric)
     else:
         metric = tree.where(learning, learn(), state.metric)
-    spent = costs.examine + paid.astype(jnp.int32) * costs.metric
+    spent += paid.astype(jnp.int32) * costs.metric
     epoch = Epoch(point, steps, reading.merit, reading.merit + jnp.inf, motion, old.number + 1)
     iterate = structure.update.restart(iterate, point)
     return SolverState(iterate, metric, memory, epoch), reading.error, status, spent

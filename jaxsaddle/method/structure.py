@@ -108,6 +108,10 @@ class Structure(AbstractOracle):
         """What `newton` needs to know of the solve so far."""
         raise NotImplementedError
 
+    def is_known(self, point: Point, anchor: Point, memory: PyTree, steps: Array) -> Array | None:
+        """Whether `memory` still describes the point; `None` if `examine` is too cheap to ask."""
+        return None
+
     def tidy(self, mean: Point, memory: PyTree) -> Point:
         """The candidate to try in place of an epoch's mean."""
         return mean
