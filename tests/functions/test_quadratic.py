@@ -1,0 +1,61 @@
+"""An L of degree two is recognised from its jaxpr, and nothing else is."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsaddle as js
+from jaxsaddle.functions.degree import Degree, degrees
+
+A = np.arange(9.0).reshape(3, 3)
+halved = jax.custom_jvp(lambda x: x)
+halved.defjvp(lambda x, d: (x[0], d[0] / 2))
+
+QUADRATIC = [
+    (lambda x, y: y @ (jnp.exp(A) @ x - 1), (1, 1, 2)),
+    (lambda x, y: jnp.mean(jnp.diff(x) ** 2) - jnp.square(y[::-1] / A[1]).sum(), (2, 2, 2)),
+    (lambda x, y: jnp.where(A[0] > 0, x, 2 * y) @ x[np.array([2, 0, 0])], (2, 1, 2)),
+    (lambda x, y: jnp.convolve(x, A[1]).sum() + jnp.zeros(3).at[0].add(y[1]).sum(), (1, 1, 1)),
+]
+OTHER = [
+    lambda x, y: (x**2) @ y,
+    lambda x, y: (x**-1).sum(),
+    lambda x, y: (y / x).sum(),
+    lambda x, y: jnp.where(x > 0, x, 0).sum(),
+    lambda x, y: y[jnp.argmax(x)],
+    lambda x, y: x.astype(int) @ y,
+    lambda x, y: x.astype(jnp.bfloat16).sum(),
+    lambda x, y: jax.lax.stop_gradient(x) @ y,
+    lambda x, y: halved(x) @ y,
+    lambda x, y: jnp.zeros(3).at[0].mul(x[0]).at[0].mul(x[1]) @ y,
+]
+
+
+def degree(L):
+    jaxpr = jax.make_jaxpr(L)(np.ones(3), np.ones(3)).jaxpr
+    return degrees(jaxpr, [Degree(1, 0, 1), Degree(0, 1, 1)])[0]
+
+
+@pytest.mark.parametrize(("L", "expected"), QUADRATIC)
+def test_the_degree_of_a_polynomial(L, expected):
+    assert degree(L) == expected
+
+
+@pytest.mark.parametrize("L", OTHER)
+def test_nothing_else_has_degree_two(L):
+    assert degree(L).total > 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+def test_a_step_takes_two_products_unless_a_traced_weight_keeps_its_kink():
+    """Soft thresholding. With a negative weight L is still convex where the answer lies."""
+    target, X = np.array([3.0, 0.2, -2.0]), js.sets.Box(-9, 9)
+    L = lambda x, y, weight: jnp.sum((x - target) ** 2) / 2 + weight * jnp.abs(x[0] - x[2])
+    sol = js.solve(L, target, None, X, args=(np.array(0.5),), tol=0, max_steps=19)
+    before = js.solve(L, target, None, X, args=(np.array(0.5),), tol=0, max_steps=9)
+    assert sol.evaluations - before.evaluations == 2 * 10
+
+    traced = jax.jit(lambda weight: js.solve(L, target, None, X, args=(weight,)).x)
+    for weight in 0.5, -0.1:
+        np.testing.assert_allclose(traced(weight), target - [weight, 0, -weight], atol=1e-6)
