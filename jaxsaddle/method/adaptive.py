@@ -69,7 +69,8 @@ class Adaptive(AbstractSolver):
         found = alternating_cut(structure, old.point, old.image, metric, alpha, memory)
         new, tau = structure.update.move(structure, old, found, metric, memory)
         new = new._replace(average=new.average.add(new.newest, tau, epoch.anchor))
-        return new, Move(old.point, found.cut.gap, tau, found.evaluations)
+        began = structure.update.recorded(structure, old.point, metric)
+        return new, Move(began, found.cut.gap, tau, found.evaluations)
 
     def review(
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._util import tree
-from ..core.metric import Metric
+from ..core.metric import Metric, confine
 from ..core.problem import Point
 from .cut import AbstractOracle, Cut, Perturbed, update
 from .restart import Average
@@ -49,6 +49,10 @@ class AbstractUpdate(abc.ABC):
         memory: PyTree,
     ) -> tuple[Iterate, Float[Array, ""]]:
         """Return the iterate with its new `point` and `newest`, and τ."""
+
+    def recorded(self, oracle: AbstractOracle, point: Point, metric: Metric) -> Point:
+        """What a history keeps of the iterate's `point`."""
+        return point
 
     def restart(self, iterate: Iterate, point: Point) -> Iterate:
         """The iterate that begins an epoch at `point`."""
@@ -140,3 +144,7 @@ class UnprojectedUpdate(ProjectedUpdate):
             newest=found.point,
             alpha=adapt_alpha(iterate.alpha, found.cut),
         ), tau
+
+    def recorded(self, oracle: AbstractOracle, point: Point, metric: Metric) -> Point:
+        """A function's path lies in its sets."""
+        return Point(*map(confine, (oracle.X, oracle.Y), point, metric))

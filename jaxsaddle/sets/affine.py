@@ -15,13 +15,12 @@ from .base import (
     AbstractSet,
     AbstractVectorSet,
     cast,
-    column_sizes,
     divide,
-    limit_spread,
     matmul,
     retreat,
     rounding,
 )
+from .conditioning import column_sizes, limit_spread
 from .constraints import Rows
 from .parameters import (
     EXACT_UP_TO,

@@ -9,8 +9,9 @@ from jaxtyping import Array, PyTree
 
 from .._util.checks import known, nan_unless, require
 from .active_set import project_polyhedron
-from .base import AbstractSet, AbstractVectorSet, cast, limit_spread, matmul, rounding
+from .base import AbstractSet, AbstractVectorSet, cast, matmul, rounding
 from .box import Box, clip
+from .conditioning import limit_spread
 from .constraints import Rows
 from .intersection import Intersection
 from .parameters import EXACT_UP_TO, check_fits, check_size, dense, interval, linear_system

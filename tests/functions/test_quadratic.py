@@ -59,3 +59,10 @@ def test_a_step_takes_two_products_unless_a_traced_weight_keeps_its_kink():
     traced = jax.jit(lambda weight: js.solve(L, target, None, X, args=(weight,)).x)
     for weight in 0.5, -0.1:
         np.testing.assert_allclose(traced(weight), target - [weight, 0, -weight], atol=1e-6)
+
+
+def test_the_path_stays_in_the_sets():
+    box = js.sets.Box(0, 1)
+    sol = js.solve(lambda x, y: (x + 1) * (y + 2), 0.9, 0.1, box, box, history=True)
+    path = np.array(sol.history.trimmed().path)
+    assert path.min() == 0 and path.max() == 1
