@@ -1,5 +1,6 @@
 """An L of degree two, whose gradients follow by recurrence, as a program's do."""
 
+import dataclasses
 import functools
 from typing import Any, cast
 
@@ -39,7 +40,8 @@ class _Recognised(FunctionStructure):
         problem = cast(Quadratic, self.problem)
 
         def recurrent() -> tuple[Iterate, PyTree]:
-            granted = _Recurrent(**vars(problem) | {"function": problem.function.granted()})
+            function = problem.function.granted()
+            granted = _Recurrent(**vars(dataclasses.replace(problem, function=function)))
             x, y = iterate.point
             image = granted.gradient(Point(x, tree.full_like(y, 0)))
             new, rest = steps(granted, iterate._replace(image=image))
