@@ -113,7 +113,11 @@ def judge(
     # Multipliers that grow and cancel show that the solve went astray, and nothing about L.
     astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
     driven = ~(tree.dot(residual, point) <= DRIVE * terms.energy * tree.size(point))
-    leaving = (((grown > ESCAPE) & driven) | flattened | drifted) & ~astray
+    # While both players are on the move, one may yet catch up with the other.
+    alone = (motion <= 0.3 * length).any()
+    beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)
+    escaped = driven & ((alone & (grown > ESCAPE)) | (grown > beyond))
+    leaving = (escaped | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
     rounding |= motion.sum() == 0
 

@@ -23,7 +23,7 @@ from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.bounds import bounds
 
-SWEEPS = 14
+SWEEPS, LAST_SWEEPS = 14, 4
 PRODUCTS = 2 * (1 + SWEEPS)
 # An entry of d counts from this many times its usual size; it is noise under the largest times the
 # rounding unit to this power.
@@ -101,6 +101,9 @@ def equilibrate(
         border = Point(*(_border(*v, weight) for v in zip(units, terms, response, strict=True)))
         halfway = lambda u, r, d: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r + d))
         units = Point(*map(admitted, sets, tree.map(halfway, units, response, border), response))
+        # One probe may miss a row by chance, so the last few count together.
+        kept = (number > SWEEPS - LAST_SWEEPS + 1).astype(dtype)
+        response, own = tree.add_scaled((response, own), kept, carry[2:])
         return units, terms, response, own
 
     rounds = jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
@@ -109,6 +112,10 @@ def equilibrate(
 
     pull = Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
     pull = tree.add(tree.sub(data, slope), pull)
+    # x has to reach as far as a violated row asks, however short that has made the row's unit.
+    # The same for y would risk multipliers that are too large, and those never come back.
+    reach = tree.zero_nonfinite(tree.div(tree.scale(LAST_SWEEPS, pull.y), response.y))
+    pull = Point(tree.mul(pull.x, units.x), reach)
     load, share = jnp.stack(
         [_load(*v, dtype) for v in zip(units, data, pull, response, own, strict=True)], 1
     )
@@ -146,10 +153,10 @@ def _load(
 ) -> Float[Array, " 2"]:
     """The size of a player's d in its `units`, and the share of its curvature that is its own.
 
-    The size is a root mean square of the entries that pull, or else a geometric mean of all.
+    The size is a root mean square of the scaled `pull`, or else a geometric mean of all of d.
     """
     curved = tree.map(jnp.sign, response)
-    pull, data = (tree.mul(tree.mul(v, curved), units) for v in (pull, data))
+    pull, data = tree.mul(pull, curved), tree.mul(tree.mul(data, curved), units)
     counted, logs = tree.map(jnp.sign, data), tree.zero_nonfinite(tree.map(jnp.log, data))
     pairs = (pull, pull), (curved, curved), (logs, counted), (counted, counted)
     squares, rows, logarithm, count, mine, whole = tree.dots(
