@@ -16,7 +16,8 @@ from .scaled import Scaled, Vector
 # The first try comes after this many steps, plus this many for each variable of a dense system, or
 # this many for a large problem. Another follows whenever the steps have doubled.
 FIRST_TRY, PER_VARIABLE, FIRST_LARGE_TRY = 320, 2, 2000
-# A try ends after this many Newton steps, or this many that do not halve their error.
+# A try ends after this many Newton steps, or this many that do not halve their error, and as many
+# more for each try before it.
 MOST_STEPS, PATIENCE = 150, 15
 FIRST_RHO = 1e-3
 # How far inside the bounds successive tries start, in the units of the coordinates.
@@ -109,7 +110,8 @@ class Newton:
 
         def unfinished(search: _Search) -> Array:
             error = search.reading.error
-            going = (search.idle < jnp.where(error <= tol, 2, PATIENCE)) & (error > MARGIN * tol)
+            patience = jnp.where(error <= tol, 2, PATIENCE * (1 + tries))
+            going = (search.idle < patience) & (error > MARGIN * tol)
             return going & (search.number < MOST_STEPS) & (search.evaluations < budget)
 
         worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
