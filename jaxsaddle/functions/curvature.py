@@ -17,6 +17,8 @@ from ..linalg.steps import DenseStep
 from ..sets import AbstractSet, Free
 
 PROBES = 6
+# Where L is flat, a step goes the usual motion over this.
+FLAT = 0.01
 # A move of one unit changes a gradient by this many times its terms at most.
 STEEPEST = 8
 # A full tx answers any ty, as in the method of multipliers. So y takes the long steps that it would
@@ -32,7 +34,7 @@ Hessian = Callable[[Point], Point]
 class Known(NamedTuple):
     """What the last examination found."""
 
-    residual: Point
+    residual: Point  # its size
     terms: Point  # of each entry of the gradient
     units: Point
     energy: Array
@@ -91,7 +93,7 @@ def _diagonal(
     terms: PyTree,
 ) -> PyTree:
     """Where L is flat, the residual keeps a step from going far beyond the usual motion."""
-    change = tree.add_scaled(response, 0.01, tree.absolute(residual))
+    change = tree.add_scaled(response, FLAT, residual)
     mean = tree.mean(tree.mul(change, units))
 
     def leaf(usual: Array, change: Array, unit: Array, terms: Array) -> Array:

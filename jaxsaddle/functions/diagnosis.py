@@ -112,7 +112,7 @@ def judge(
     drifted = stuck & (grown > eps**-TINY_POWER)
     # Multipliers that grow and cancel show that the solve went astray, and nothing about L.
     astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
-    driven = ~(tree.dot(residual, point) <= DRIVE * terms.energy * tree.size(point))
+    driven = ~(tree.dot(residual, point) <= max(DRIVE, 100 * eps) * terms.energy * tree.size(point))
     # While both players are on the move, one may yet catch up with the other.
     alone = (motion <= 0.3 * length).any()
     beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)

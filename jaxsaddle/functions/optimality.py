@@ -181,4 +181,5 @@ def _trust(
     opponent = jnp.abs(absorbed)[:, None] + tree.zero_nonfinite(jnp.diagonal(found.data).T)
     data = jnp.nansum(found.data, 0) + opponent[::-1]
     exposed = (found.data[..., :1] == 0).any(0) | (total == 0) | (data <= tol * data[:, :1])
-    return jnp.min(jnp.where(exposed, 1, CANCELLATION * data / total), initial=1)
+    part = jnp.where(exposed, 1, CANCELLATION * data / total)
+    return jnp.min(jnp.where(jnp.isfinite(data + total), part, 0), initial=1)

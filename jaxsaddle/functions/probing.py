@@ -73,6 +73,7 @@ def probe(
     (point, value, gradient, size, _, anchor, edges), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
     eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
+    is_huge = tree.largest(radius) > jnp.finfo(dtype).max ** 0.45
 
     def take(index: Array, carry: tuple) -> tuple:
         found, counts, shrink = carry
@@ -114,7 +115,8 @@ def probe(
         # The moved player's own gradient still holds the other's terms, but its change does not.
         left, changed = both[:, -4:-2], both[:, -2:]
         data = jnp.where(is_moved & (left > 0), changed + jnp.finfo(dtype).tiny, left)
-        data = jnp.where(finite, data, 0)
+        # A probe that failed says that L is undefined there, unless it only overflowed.
+        data = jnp.where(finite, data, jnp.where(is_huge, jnp.finfo(dtype).tiny, 0))
         found = Findings(
             near=add(found.near, is_near),
             far=add(found.far, is_far),

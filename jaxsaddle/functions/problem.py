@@ -98,6 +98,11 @@ class Lagrangian(AbstractProblem):
     def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
         gradient, hessian = self._hessian(point, memory.units)
         residual = optimality.residual(self._sets, point, gradient, memory.scales)[0]
+        # Under the rounding of the gradient that a set absorbs, a residual is no reason to move.
+        rounding = scaling.ROUNDING * jnp.finfo(memory.terms.dtype).eps / curvature.FLAT
+        residual = tree.add_scaled(
+            tree.absolute(residual), rounding, tree.zero_nonfinite(tree.absolute(gradient))
+        )
         known = curvature.Known(residual, memory.scales.terms, memory.units, memory.energy)
         return curvature.learn_metric(hessian, self._sets, motion, known, ~memory.stamp)
 

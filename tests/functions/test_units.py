@@ -88,9 +88,9 @@ def test_a_constraint_that_the_set_implies():
 @pytest.mark.parametrize(
     ("family", "dtype", "hard"),
     [
-        ("Box", "float64", []),
         ("L1Ball", "float32", [35]),  # The Hessian alone scales it with units of 1e10.
         ("SecondOrderCone", "float32", [44]),  # L does not depend on one entry of a cone.
+        ("HalfSpace", "float32", [1022]),  # Rounding could drive x along a ray of answers.
         ("Polyhedron", "float64", []),
         ("x log x, Simplex", "float64", []),
         ("log det", "float64", [71, 104]),  # Its gradient is a linear solve.
