@@ -124,7 +124,8 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._defined_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))[1]
-        unit = units.equilibrate(hessian, sets, point, gradient, memory.units, fresh)
+        unit = units.follow(memory.units, point, *memory.scales, memory.energy)
+        unit = units.equilibrate(hessian, sets, point, gradient, unit, fresh)
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))

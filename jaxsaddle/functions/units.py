@@ -57,6 +57,16 @@ def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Ar
     return Point(*map(admitted, sets, tree.map(leaf, units, local, wide), wide))
 
 
+def follow(units: Point, point: Point, size: Point, terms: Point, energy: Array) -> Point:
+    """A coordinate that had no `terms`, such as a slack in a set, goes by its size."""
+
+    def leaf(unit: Array, z: Array, size: Array, terms: Array) -> Array:
+        idle = terms * (size + unit) <= jnp.finfo(z.dtype).eps ** 1.5 * energy
+        return jnp.where(idle, jnp.maximum(unit, jnp.abs(z)), unit)
+
+    return tree.map(leaf, units, point, size, terms)
+
+
 def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
     """Units whose squares are a metric in which the set can project.
 

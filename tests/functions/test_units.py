@@ -89,8 +89,8 @@ def test_a_constraint_that_the_set_implies():
     ("family", "dtype", "hard"),
     [
         ("L1Ball", "float32", [35]),  # The Hessian alone scales it with units of 1e10.
-        ("SecondOrderCone", "float32", [44]),  # L does not depend on one entry of a cone.
-        ("HalfSpace", "float32", [1022]),  # Rounding could drive x along a ray of answers.
+        ("SecondOrderCone", "float32", [44, 2036]),  # L does not depend on an entry of a cone.
+        ("HalfSpace", "float32", [1022, 2071]),  # A ray of answers; a slack of the set.
         ("Polyhedron", "float64", []),
         ("x log x, Simplex", "float64", []),
         ("log det", "float64", [71, 104]),  # Its gradient is a linear solve.
