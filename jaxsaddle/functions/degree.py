@@ -21,7 +21,8 @@ CONSTANT, UNKNOWN = Degree(), Degree(math.inf, math.inf, math.inf)
 _AFFINE = {
     **dict.fromkeys(
         """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum neg pad
-        reduce_sum reshape rev slice split squeeze stack sub tile transpose unstack""".split(),  # noqa: SIM905
+        reduce_sum reshape reshard rev sharding_constraint slice split squeeze stack sub tile
+        transpose unstack""".split(),  # noqa: SIM905
         slice(0),
     ),
     **dict.fromkeys(("div", "dynamic_slice", "gather"), slice(1, None)),

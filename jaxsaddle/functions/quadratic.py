@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._backend.sharding import explicit_mesh
+from .._backend.sharding import automatic, explicit_mesh
 from .._util import tree
 from ..core.problem import Point
 from ..method.cut import Response, Trial
@@ -61,18 +61,26 @@ class _Recurrent(Quadratic):
 
 def recognise(problem: Lagrangian, start: Point) -> Lagrangian:
     """`problem`, as a `Quadratic` if its jaxpr shows that it is one."""
-    if type(problem) is not Lagrangian or explicit_mesh((problem, start)) is not None:
+    if type(problem) is not Lagrangian:
         return problem
-    leaves, structure = jax.tree.flatten((problem.function, start))
-    form = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
-    degree = _degree(structure, tuple(form))
+    if explicit_mesh((problem, start)) is None:
+        leaves, structure = jax.tree.flatten((problem.function, start))
+        form = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+        degree = _remembered(structure, tuple(form))
+    else:  # Shapes alone would not trace.
+        degree = _degree(problem.function, start)
     return Quadratic(**vars(problem), degree=degree) if degree.total <= 2 else problem
 
 
 @functools.lru_cache(64)
-def _degree(structure: Any, leaves: tuple) -> Degree:
-    (data, point), (static, _) = eqx.partition(jax.tree.unflatten(structure, leaves), _ARRAYS)
+def _remembered(structure: Any, leaves: tuple) -> Degree:
+    return _degree(*jax.tree.unflatten(structure, leaves))
 
+
+def _degree(function: AbstractFunction, point: Point) -> Degree:
+    data, static = eqx.partition(function, _ARRAYS)
+
+    @automatic
     def value(point: Point, data: AbstractFunction) -> Array:
         return eqx.combine(data, static).granted()(*point)
 

@@ -74,7 +74,7 @@ class Inequality(AbstractConstraint):
             A member that appears twice counts twice.
         where: false for the entries that this batch says nothing of.
 
-    >>> cap = Inequality(jnp.array([0.5, -1.0]), index=jnp.array([7, 2]), size=100)
+    >>> cap = js.Inequality(jnp.array([0.5, -1.0]), index=jnp.array([7, 2]), size=100)
     >>> cap.shape, cap.violation().tolist()
     ((100,), [0.5, 0.0])
     """
@@ -88,7 +88,7 @@ class Equality(AbstractConstraint):
     Args:
         value, proxy, index, size, where: as for `Inequality`.
 
-    >>> Equality(jnp.array([0.5, -1.0])).violation().tolist()
+    >>> js.Equality(jnp.array([0.5, -1.0])).violation().tolist()
     [0.5, 1.0]
     """
 

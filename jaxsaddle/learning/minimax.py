@@ -178,9 +178,9 @@ def averaged(state: PyTree, params: PyTree = None) -> PyTree:
         params: if given, the mean takes their dtypes, and from them the leaves that are not
             trained: masked ones, and an Equinox model's functions.
 
-    >>> opt, params = minimax(optax.sgd(0.5)), (jnp.ones(()), None)
+    >>> opt, params = js.minimax(optax.sgd(0.5)), (jnp.ones(()), None)
     >>> updates, state = opt.update((jnp.ones(()), None), opt.init(params), params)
-    >>> float(averaged(state)[0])
+    >>> float(js.averaged(state)[0])
     0.5
     """
     is_own = lambda node: isinstance(node, MinimaxState)

@@ -55,11 +55,13 @@ def test_smoothing_adds_to_a_fixed_q():
             js.ProgramLayer(qp, **wrong)
 
 
+@pytest.mark.long
 def test_payoffs_are_recovered():
     before, after = recover_game.main(steps=100)
     assert after < 0.1 * before
 
 
+@pytest.mark.long
 def test_training_through_the_program_lowers_regret():
     before, after = decision_focused.main(steps=100)
     assert after < 0.9 * before

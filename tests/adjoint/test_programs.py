@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import jaxsaddle as js
-from benchmarks import derivatives as benchmark
+from benchmarks import batch
 
 # x₀ is at its lower bound and x₁ at its upper. The rows are an equation, a range held at its
 # lower side, a row held at its upper side and an idle one.
@@ -84,6 +84,6 @@ def test_repeated_rows_share_the_derivative_and_an_infeasible_member_has_none(qu
 
 
 def test_a_batch_of_large_qps_with_small_multipliers(quick_jit):
-    data, w, _, expected = benchmark.random_programs(48)
-    total = lambda *data: jnp.sum(w * jax.vmap(benchmark.ours)(*data))
+    data, w, _, expected = batch.random_programs(48, 100)
+    total = lambda *data: jnp.sum(w * jax.vmap(lambda *qp: batch.program(1e-6, *qp))(*data))
     np.testing.assert_allclose(quick_jit(jax.grad(total, 1))(*data), expected, atol=1e-5)

@@ -41,9 +41,11 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
+TOUR, *OTHERS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = [TOUR, *(pytest.param(path, marks=pytest.mark.long) for path in OTHERS)]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path):
     import nbclient
     import nbformat

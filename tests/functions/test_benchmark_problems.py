@@ -18,6 +18,7 @@ def test_all_converge_to_their_values_in_few_calls():
     assert np.exp(np.mean(np.log(ratios))) <= 0.75
 
 
+@pytest.mark.long
 def test_float32_gets_the_values_to_three_digits():
     with jax.enable_x64(False):
         for name, problem in problems().items():
