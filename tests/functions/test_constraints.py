@@ -115,6 +115,7 @@ def test_terms_rows_and_blocks_together():
     assert sol.multipliers.ineq == pytest.approx(limits[0].dual_value, abs=1e-4)
 
 
+@pytest.mark.long
 def test_thousands_of_variables():
     """Isotonic regression with bounds, and a projection on sums of neighbours."""
     n, rng = 2000, np.random.default_rng(0)
