@@ -20,6 +20,8 @@ PROGRESS = 0.5
 IDLE_EPOCHS, IDLE_MOTION = 15, 1e-3
 # An error of the rounding unit to this power, or of this many times `tol`, may be all rounding.
 ROUNDING_POWER, NEAR_TOL = 0.5, 100
+# A player is on the move if an epoch takes it further than this part of its size.
+MOVING = 0.3
 # A block that has been tiny, yet never settled, for this many epochs may be zero but for rounding.
 RESTLESS_EPOCHS = 5
 # A point that has grown by this factor has no saddle point to go to, if this part of the terms of L
@@ -87,7 +89,7 @@ def judge(
     measures = jnp.stack([error, slope])
     better = measures < PROGRESS * old.records
     idle = tree.largest(tree.div(moved, centre.size)) < IDLE_MOTION * jnp.minimum(error, 1)
-    unsettled = (motion > 0.3 * length) | (idle & (terms.faint | (length <= eps**TINY_POWER)))
+    unsettled = (motion > MOVING * length) | (idle & (terms.faint | (length <= eps**TINY_POWER)))
     restless = jnp.where(unsettled, old.restless + 1, jnp.maximum(old.restless - 1, 0))
     tiny = (jnp.minimum(length, jnp.exp(trend.growth)) <= eps**TINY_POWER) | terms.faint
     tiny |= (motion < IDLE_MOTION * length)[::-1]  # Or it is left over, the other having settled.
@@ -114,7 +116,7 @@ def judge(
     astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
     driven = ~(tree.dot(residual, point) <= max(DRIVE, 100 * eps) * terms.energy * tree.size(point))
     # While both players are on the move, one may yet catch up with the other.
-    alone = (motion <= 0.3 * length).any()
+    alone = (motion <= MOVING * length).any()
     beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)
     escaped = driven & ((alone & (grown > ESCAPE)) | (grown > beyond))
     leaving = (escaped | flattened | drifted) & ~astray

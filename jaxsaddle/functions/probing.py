@@ -12,6 +12,7 @@ from .._util import tree
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
+from .units import longest
 
 # The kinds of probe. NEAR moves each coordinate by a small part of its size, FAR and WIDE by a
 # large part of its unit, BACK towards the point examined last, and ORIGIN to the origin of the set.
@@ -73,7 +74,7 @@ def probe(
     (point, value, gradient, size, _, anchor, edges), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
     eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
-    is_huge = tree.largest(radius) > jnp.finfo(dtype).max ** 0.45
+    is_huge = tree.largest(radius) > longest(dtype)
 
     def take(index: Array, carry: tuple) -> tuple:
         found, counts, shrink = carry
@@ -96,10 +97,9 @@ def probe(
         more = (terms, radius), (relative, relative)
         weighed = [(v, w) for v in (tree.absolute(new), amount) for w in (radius, extent)]
         of_x, of_y = both = by_player(*pairs, *more, *weighed)
-        (bend, slope, *_), (_, _, swing, noisy, usual, way, total, *_) = (
-            of_x - of_y,
-            of_x + of_y,
-        )
+        signed, summed = of_x - of_y, of_x + of_y
+        bend, slope, *_ = signed
+        _, _, swing, noisy, usual, way, total, *_ = summed
         # On an edge, rounding may leave a finite value and an enormous gradient.
         enormous = daring & is_far & (eps**0.75 * swing > usual) & (usual > 0)
         finite = jnp.isfinite(new_value + total) & ~enormous

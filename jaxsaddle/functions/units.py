@@ -34,6 +34,11 @@ LARGEST_CHANGE = 1e3
 SLACK = 30
 
 
+def longest(dtype: jnp.dtype) -> float:
+    """The longest unit, and one over the shortest. The square of a longer one might overflow."""
+    return jnp.finfo(dtype).max ** 0.45
+
+
 def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
     """The mean of |z|·`terms`; where that is zero, of `units`·`terms`."""
     own, usual = tree.dots((terms, tree.absolute(point)), (terms, units))
@@ -46,7 +51,7 @@ def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Ar
     Rows whose `local` terms are slight may have no such scaling, and would drift for ever.
     So they are left alone unless they are far out.
     """
-    limit, most = jnp.finfo(energy.dtype).max ** 0.45, math.log(LARGEST_CHANGE)
+    limit, most = longest(energy.dtype), math.log(LARGEST_CHANGE)
 
     def leaf(unit: Array, local: Array, wide: Array) -> Array:
         miss = jnp.log(energy / (unit * wide))
@@ -136,7 +141,7 @@ def equilibrate(
     scale = jnp.where((load[::-1] == 0) & (load * share > 0), load / share, scale)
     scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
     level = jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
-    limit = jnp.finfo(dtype).max ** 0.45
+    limit = longest(dtype)
 
     def leaf(unit: Array, response: Array, data: Array, size: Array) -> Array:
         """Without curvature a coordinate goes by its slope, and without that by its size."""
