@@ -14,11 +14,15 @@ from ..core.problem import Point
 from ..linalg.jacobian import map_rows
 from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
+from ..method.scaling import ROUNDING
 from ..sets import AbstractSet, Free
 
 PROBES = 6
 # Where L is flat, a step goes the usual motion over this.
 FLAT = 0.01
+# The same for the opponent of a player with an edge. Large multipliers would press that player to
+# its edge, where it is slow, and so they would grow without end.
+PRESSING = 10.0
 # A move of one unit changes a gradient by this many times its terms at most.
 STEEPEST = 8
 # A full tx answers any ty, as in the method of multipliers. So y takes the long steps that it would
@@ -34,10 +38,12 @@ Hessian = Callable[[Point], Point]
 class Known(NamedTuple):
     """What the last examination found."""
 
-    residual: Point  # its size
+    gradient: Point
+    residual: Point
     terms: Point  # of each entry of the gradient
     units: Point
     energy: Array
+    edges: Point  # for x and for y, whether L is undefined on the boundary of its set
 
 
 def full_blocks(sets: Point, sizes: Point) -> Point:
@@ -71,7 +77,8 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
     response = tree.map(
         lambda change, unit: jnp.minimum(change, most / unit), response, known.units
     )
-    tx, ty = map(_diagonal, sets, motion, response, known.residual, known.units, known.terms)
+    change = tree.add(response, _drive(known))
+    tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
     if full.y:
 
         def along_y(v: PyTree) -> tuple[PyTree, PyTree]:
@@ -84,16 +91,21 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
     return Metric(tx, ty)
 
 
+def _drive(known: Known) -> Point:
+    """Where L is flat, the residual keeps a step from going far beyond the usual motion.
+
+    Under the rounding of the gradient that a set absorbs, a residual is no reason to move.
+    """
+    dtype = known.energy.dtype
+    parts = (jnp.where(edge, PRESSING, FLAT).astype(dtype) for edge in known.edges[::-1])
+    drive = Point(*map(tree.scale, parts, tree.absolute(known.residual)))
+    slope = tree.zero_nonfinite(tree.absolute(known.gradient))
+    return tree.add_scaled(drive, ROUNDING * jnp.finfo(dtype).eps, slope)
+
+
 def _diagonal(
-    space: AbstractSet,
-    motion: PyTree,
-    response: PyTree,
-    residual: PyTree,
-    units: PyTree,
-    terms: PyTree,
+    space: AbstractSet, motion: PyTree, change: PyTree, units: PyTree, terms: PyTree
 ) -> PyTree:
-    """Where L is flat, the residual keeps a step from going far beyond the usual motion."""
-    change = tree.add_scaled(response, FLAT, residual)
     mean = tree.mean(tree.mul(change, units))
 
     def leaf(usual: Array, change: Array, unit: Array, terms: Array) -> Array:

@@ -117,29 +117,28 @@ def terms(
     point, slope, limits = centre.point, tree.absolute(centre.gradient), jnp.finfo(tol.dtype)
     change = tree.map(lambda near, far: jnp.fmin(near, REACH * far), found.near, found.far)
     large = tree.map(lambda v: jnp.abs(v) > limits.eps**TINY_POWER, point)
-    pairs = (
-        (change, centre.radius),
-        (found.near, centre.radius),
-        (tree.sub(found.near, change), centre.radius),
-    )
-    more = (large, centre.radius), (change, tree.absolute(point)), (centre.gradient, point)
+    local = tree.add(change, slope)
+    energy = units.energy(local, point, centre.units)
+
+    def level(terms: Point) -> Point:
+        least = lambda radius: jnp.maximum(limits.eps**2 * energy / radius, limits.tiny**0.75)
+        terms = tree.map(lambda v, radius: jnp.maximum(v, least(radius)), terms, centre.radius)
+        relative = tree.scale(1 / energy, tree.mul(terms, centre.units))
+        return Point(*map(_level, sets, terms, relative, centre.units))
+
+    pairs = [(v, centre.radius) for v in (change, found.near, tree.sub(found.near, change), large)]
+    more = (level(change), tree.absolute(point)), (centre.gradient, point)
     total, answer, jump, extent, present, absorbed = by_player(*pairs, *more).T
     faint = (answer == 0) & (extent == 0)
 
     hidden = _hidden(hessian, centre, faint & jnp.stack(vanished), seed)
-    local = tree.add(change, slope)
-    energy = units.energy(local, point, centre.units)
     trust = _trust(found, jnp.stack([total, present], 1), absorbed, tol)
 
-    def allow(change: Array, hidden: Array, slope: Array, radius: Array) -> Array:
-        allowed = trust * change + _floor(tol) * (
-            trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
-        )
-        return jnp.maximum(allowed, jnp.maximum(limits.eps**2 * energy / radius, limits.tiny**0.75))
+    def allow(change: Array, hidden: Array, slope: Array) -> Array:
+        rounding = trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
+        return trust * change + _floor(tol) * rounding
 
-    allowed = tree.map(allow, change, hidden, slope, centre.radius)
-    relative = tree.scale(1 / energy, tree.mul(allowed, centre.units))
-    allowed = Point(*map(_level, sets, allowed, relative, centre.units))
+    allowed = level(tree.map(allow, change, hidden, slope))
     wide = tree.map(lambda a, far, b: a + jnp.fmax(far, b), local, found.far, hidden)
     return Terms(
         allowed, local, wide, energy, trust, found.jumps | (jump.sum() > total.sum()), faint

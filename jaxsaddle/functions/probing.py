@@ -23,6 +23,9 @@ NEAR_PROBES, FAR_PART = 4, 0.1
 RETREAT = 16
 # A gradient that changes this many times as fast as is usual has jumped.
 JUMP = 32
+# Gradients that contradict convexity by their terms times the rounding unit to these powers keep a
+# point from passing, and count against L.
+DOUBT_POWER, PROOF_POWER = 0.75, 0.5
 
 Evaluate = Callable[[Point], tuple[Float[Array, ""], Point]]
 
@@ -51,7 +54,7 @@ class Findings(NamedTuple):
     edges: Int[Array, ""]
     jumps: Bool[Array, ""]  # between the point and the one examined last
     bent: Bool[Array, ""]  # two gradients contradict that L is convex-concave
-    nonconvex: Bool[Array, ""]  # and the values of L agree
+    nonconvex: Bool[Array, ""]  # clearly so, and the values of L agree
 
 
 def by_player(*pairs: tuple[Point, Point]) -> Float[Array, "2 pairs"]:
@@ -68,9 +71,17 @@ def plan(sizes: Point) -> np.ndarray:
 
 
 def probe(
-    evaluate: Evaluate, sets: Point, centre: Centre, reach: Float[Array, ""], seed: Int[Array, ""]
+    evaluate: Evaluate,
+    sets: Point,
+    centre: Centre,
+    reach: Float[Array, ""],
+    seed: Int[Array, ""],
+    valued: bool,
 ) -> Findings:
-    """Take the probes of `plan`. Near ones move each coordinate by the part `reach` of its size."""
+    """Take the probes of `plan`. Near ones move each coordinate by the part `reach` of its size.
+
+    An operator is not `valued`: it has no values that could disagree with its gradients.
+    """
     (point, value, gradient, size, _, anchor, edges), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
     eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
@@ -109,7 +120,7 @@ def probe(
             return tree.map(lambda a, b: a + jnp.where(counted & finite, b / part, 0), old, amount)
 
         # ⟨Δ∇x, Δx⟩ − ⟨Δ∇y, Δy⟩ is never negative if L is convex-concave.
-        bent = ((kind == FAR) | (kind == BACK)) & (bend < -(0.01 * swing + eps**0.5 * noisy))
+        excess = jnp.where(finite & ((kind == FAR) | (kind == BACK)), -bend - 0.01 * swing, 0)
         above = (moves[0] - moves[1]).astype(dtype) * (new_value - value) >= slope
         at_origin, is_moved = kind == ORIGIN, jnp.stack(moves)[:, None] > 0
         # The moved player's own gradient still holds the other's terms, but its change does not.
@@ -123,8 +134,9 @@ def probe(
             data=jnp.where(at_origin & is_moved[:, None], data, found.data),
             edges=found.edges | jnp.where(daring & ~finite, whose, 0),
             jumps=found.jumps | jumps,
-            bent=found.bent | (bent & finite),
-            nonconvex=found.nonconvex | (bent & finite & above),
+            bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
+            nonconvex=found.nonconvex
+            | ((excess > eps**PROOF_POWER * noisy) & (above | (not valued))),
         )
         counts += finite * jnp.stack([is_near, *(is_far & (m > 0) for m in moves)])
         return (

@@ -25,7 +25,7 @@ from .function import AbstractFunction
 from .optimality import Scales
 
 # Where L is undefined on the boundary of a set, a move stops short by this part of its length.
-SHORT = 1 / 16
+SHORT = 0.5
 # After these steps, in which the units settle, an examination holds until the steps have grown by
 # this factor, unless an epoch moves a player by this part of its size.
 FIRST_STEPS, RECENT, SETTLED = 100, 2, 0.1
@@ -98,12 +98,14 @@ class Lagrangian(AbstractProblem):
     def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
         gradient, hessian = self._hessian(point, memory.units)
         residual = optimality.residual(self._sets, point, gradient, memory.scales)[0]
-        # Under the rounding of the gradient that a set absorbs, a residual is no reason to move.
-        rounding = scaling.ROUNDING * jnp.finfo(memory.terms.dtype).eps / curvature.FLAT
-        residual = tree.add_scaled(
-            tree.absolute(residual), rounding, tree.zero_nonfinite(tree.absolute(gradient))
+        known = curvature.Known(
+            gradient,
+            residual,
+            memory.scales.terms,
+            memory.units,
+            memory.energy,
+            memory.progress.has_edge,
         )
-        known = curvature.Known(residual, memory.scales.terms, memory.units, memory.energy)
         return curvature.learn_metric(hessian, self._sets, motion, known, ~memory.stamp)
 
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
@@ -129,9 +131,8 @@ class Lagrangian(AbstractProblem):
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
-        found = probing.probe(self._defined_gradient, sets, centre, optimality.reach(tol), steps)
-        if not self.symmetric:  # An operator has no values that could disagree.
-            found = found._replace(nonconvex=found.bent)
+        reach = optimality.reach(tol)
+        found = probing.probe(self._defined_gradient, sets, centre, reach, steps, self.symmetric)
         terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
         scales = Scales(size, terms.allowed)
         residual, reading = optimality.residual(sets, point, gradient, scales)

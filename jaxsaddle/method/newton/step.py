@@ -128,6 +128,8 @@ def step(
     direction, products = _predict_and_correct(solve, equations, G, w, s)
     direction = tree.where(first, opening, direction)
 
+    rounding = jnp.sum(t * (4 * eps * (size * (1 + curvature) + jnp.abs(field))) ** 2)
+
     def attempt(carry: tuple) -> tuple:
         halvings = carry[0] + 1
         length = direction.longest * 0.5 ** halvings.astype(p.dtype)
@@ -138,7 +140,6 @@ def step(
         gap = jnp.sum(jnp.where(new_s > 0, new_s * room(scaled, new_p), 0))
         left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
         fall = 1 - 0.1 * length * (1 - direction.centring)
-        rounding = jnp.sum(t * (4 * eps * (size + jnp.abs(field))) ** 2)
         # Towards an edge F grows far beyond its linear model, and on one it may be mere rounding.
         change = new_field - field
         surprise = jnp.minimum(jnp.abs(change - tree.zero_nonfinite(H(new_p - p))), jnp.abs(change))
@@ -158,7 +159,7 @@ def step(
         halvings > 0, 1.5 ** (halvings.astype(p.dtype) - 2), RHO_FALL**-direction.longest
     )
     change = jnp.where(
-        (new.error > old.error) & (number > 1), jnp.maximum(change, RHO_RISE), change
+        (new.error > old.error + rounding) & (number > 1), jnp.maximum(change, RHO_RISE), change
     )
     rho = jnp.maximum(jnp.where(first, rho, rho * change), eps**LEAST_RHO_POWER)
     # A bound that rounding has reached is left to the projection.
