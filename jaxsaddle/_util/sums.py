@@ -1,9 +1,8 @@
 """Several sums in one pass."""
 
-import operator
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 # In float32 a longer vector is summed pairwise, for accuracy.
@@ -15,11 +14,21 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
     """The sum of each of some arrays of one shape and dtype. XLA compiles them to one loop."""
     if vectors[0].size > LONGEST and vectors[0].dtype != jnp.float64:
         return tuple(map(jnp.sum, vectors))
-    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
-    add, axes = lambda a, b: tuple(map(operator.add, a, b)), tuple(range(vectors[0].ndim))
-    return tuple(jax.lax.reduce(vectors, zeros, add, axes))
+    return _reduce(vectors, tuple(range(vectors[0].ndim)))
 
 
 @sums.defjvp
 def _sums_jvp(vectors: tuple, tangents: tuple) -> tuple:
     return sums(*vectors), tuple(map(jnp.sum, tangents))
+
+
+def row_sums(*arrays: Array) -> tuple[Array, ...]:
+    """The same along the last axis, which is kept, and for arrays that are not differentiated."""
+    if arrays[0].shape[-1] > LONGEST and arrays[0].dtype != jnp.float64:
+        return tuple(a.sum(-1, keepdims=True) for a in arrays)
+    return tuple(total[..., None] for total in _reduce(arrays, (arrays[0].ndim - 1,)))
+
+
+def _reduce(arrays: tuple[Array, ...], axes: tuple[int, ...]) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), a.dtype) for a in arrays)
+    return tuple(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), axes))

@@ -9,55 +9,78 @@ import numpy as np
 from jaxtyping import Array
 
 from .._util.checks import known, nan_unless
+from .._util.sums import row_sums
 from .base import AbstractArraySet, divide, negligible, recentre, retreat
 from .box import clip
 from .parameters import check_axes, check_fits, common_shape, interval, nonnegative, parameter
 
 
+@jax.jit
 def project_knapsack(
     v: Array, step: Array, lower: Array, upper: Array, normal: Array, offset: Array
 ) -> Array:
-    """Project the last axis on {u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset}.
-
-    Variable fixing: project the loose coordinates on the hyperplane; of those that overshoot
-    the box, the side with the larger total is at its bounds in the answer too; repeat.
-    """
-
-    def on_plane(side: Array, *data: Array) -> Array:
-        v, step, lower, upper, normal, offset = data
-        u = jnp.where(side < 0, lower, jnp.where(side > 0, upper, v))
-        push = jnp.where(side == 0, step * normal, 0)
-        weight = jnp.sum(push * normal, -1, keepdims=True)
-        levels, loose = divide(u, push), push != 0
-        least = levels.min(-1, keepdims=True, initial=jnp.inf, where=loose)
-        most = levels.max(-1, keepdims=True, initial=-jnp.inf, where=loose)
-        u = recentre(u, clip(jnp.zeros_like(least), least, most), push)
-        for _ in range(2):  # the second pass restores the digits that large steps cancel
-            u = retreat(u, divide(jnp.sum(normal * u, -1, keepdims=True) - offset, weight), push)
-        return u
-
+    """Project the last axis on {u : lower ≤ u ≤ upper, ⟨normal, u⟩ = offset}."""
     huge = jnp.finfo(v.dtype).max / (4 * v.shape[-1])  # so that no sum overflows
-    data = clip(v, -huge, huge), step, lower, upper, normal, offset
-    frozen = jax.lax.stop_gradient(data)
-    low, high, a, b = frozen[2:]
+    return _project(clip(v, -huge, huge), step, lower, upper, normal, offset)
 
-    def fix(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        side = state[0]
-        u = on_plane(side, *frozen)
-        clipped = clip(u, low, high)
-        raised, lowered = a * (clipped - u) > 0, a * (clipped - u) < 0
-        too_high = jnp.sum(a * clipped, -1, keepdims=True) >= b
-        either = lambda mask: mask.any(-1, keepdims=True)
-        fixed = jnp.where(too_high & either(raised) | ~either(lowered), raised, lowered)
+
+def _on_plane(side: Array, *data: Array) -> Array:
+    """Project on the hyperplane, with the coordinates that have a `side` at that bound."""
+    v, step, lower, upper, normal, offset = data
+    u = jnp.where(side < 0, lower, jnp.where(side > 0, upper, v))
+    push = jnp.where(side == 0, step * normal, 0)
+    weight = jnp.sum(push * normal, -1, keepdims=True)
+    levels, loose = divide(u, push), push != 0
+    least = levels.min(-1, keepdims=True, initial=jnp.inf, where=loose)
+    most = levels.max(-1, keepdims=True, initial=-jnp.inf, where=loose)
+    u = recentre(u, clip(jnp.zeros_like(least), least, most), push)
+    for _ in range(2):  # the second pass restores the digits that large steps cancel
+        u = retreat(u, divide(jnp.sum(normal * u, -1, keepdims=True) - offset, weight), push)
+    return u
+
+
+def _fix_variables(*data: Array) -> tuple[Array, Array]:
+    """The projection, and each coordinate's side: −1 and 1 at the bounds, and 0 if it is loose.
+
+    Project the loose coordinates on the hyperplane. Of those that overshoot the box, the side with
+    the larger total is at its bounds in the answer too. Repeat.
+    """
+    v, _, lower, upper, normal, offset = data
+
+    def fix(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        side = state[1]
+        u = _on_plane(side, *data)
+        clipped = clip(u, lower, upper)
+        raised, lowered = normal * (clipped - u) > 0, normal * (clipped - u) < 0
+        masks = (m.astype(jnp.int32) for m in (raised, lowered, (side == 0) & (normal != 0)))
+        height, ups, downs, loose = row_sums(normal * clipped, *masks)
+        upward = (height >= offset) & (ups > 0) | (downs == 0)
+        count = jnp.where(upward, ups, downs)
         # One coordinate stays loose, to carry the derivative by the offset.
-        fixed &= either((side == 0) & (a != 0) & ~fixed)
-        return jnp.where(fixed, jnp.where(u < low, -1, 1).astype(side.dtype), side), fixed.any()
+        going = (count > 0) & (count < loose)
+        fixed = going & jnp.where(upward, raised, lowered)
+        side = jnp.where(fixed, jnp.where(u < lower, -1, 1).astype(side.dtype), side)
+        return clipped, side, going.any()
 
-    start = -jnp.broadcast_to(low == high, v.shape).astype(jnp.int8)
-    side, _ = jax.lax.while_loop(lambda state: state[1], fix, (start, jnp.array(True)))
-    u = on_plane(side, *data)
-    inside = jax.lax.stop_gradient(clip(u, lower, upper)) + (u - jax.lax.stop_gradient(u))
-    return jnp.where(normal == 0, clip(u, lower, upper), inside)
+    start = v, -jnp.broadcast_to(lower == upper, v.shape).astype(jnp.int8), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2], fix, start)[:2]
+
+
+@jax.custom_jvp
+def _project(*data: Array) -> Array:
+    return _fix_variables(*data)[0]
+
+
+@_project.defjvp
+def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    answer, side = _fix_variables(*jax.lax.stop_gradient(primals))
+
+    def on_face(*data: Array) -> Array:
+        u, (lower, upper, normal) = _on_plane(side, *data), data[2:5]
+        return jnp.where(normal == 0, clip(u, lower, upper), u)
+
+    u, du = jax.jvp(on_face, primals, tangents)
+    return answer + (u - jax.lax.stop_gradient(u)), du
 
 
 def reachable(xp: Any, lower: Any, upper: Any, normal: Any, offset: Any) -> Any:

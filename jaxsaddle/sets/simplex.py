@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._util.checks import nan_unless
+from .._util.sums import row_sums
 from .base import AbstractArraySet, negligible, recentre, retreat
 from .box import clip
 from .parameters import check_axes, check_fits, nonnegative
@@ -30,57 +31,72 @@ def centre_scores(v: Array, step: Array, total: Array) -> tuple[Array, Array]:
 
 
 def _project_pairwise(v: Array, step: Array, total: Array) -> Array:
-    """With r = v/step, entry i is positive if Σ step·max(r − rᵢ, 0) is less than `total`."""
-    most = jnp.finfo(v.dtype).max
+    """With r = v/step, entry k is positive if Σ step·max(r − rₖ, 0) leaves some of `total`.
 
-    def above(v: Array, step: Array) -> Array:
-        r = jnp.clip(v / step, -most, most)
-        return r[..., None, :] - r[..., None]
-
-    v0, step0 = jax.lax.stop_gradient((v, step))
-    excess = jnp.sum(step0[..., None, :] * jnp.maximum(above(v0, step0), 0), -1)
-    support = ~((excess >= total) & (excess > 0))
-    weight, v = jnp.where(support, step, 0), jnp.where(support, jnp.clip(v, -most, most), 0)
-    pairs = jnp.where(support[..., None, :] & support[..., None], above(v, step), 0)
-    u = weight / weight.sum(-1, keepdims=True) * (total - jnp.sum(weight[..., None, :] * pairs, -1))
-    return jnp.where(u < 0, 0, u)
-
-
-def project_simplex(v: Array, step: Array, total: Array | float, free: Any = False) -> Array:
-    """Project the last axis on {u : Σ u = total, u ≥ 0 except where `free`}.
-
-    Michelot's method: project on the hyperplane, drop what came out negative, repeat. The loop
-    only finds the support; the last projection, outside it, carries the derivatives.
+    The lowest such entry shares out what it leaves. No term of the answer is negative, so that
+    neither huge scores nor uneven steps cost digits.
     """
+    most = jnp.finfo(v.dtype).max / 2
+    r = jnp.clip(v / step, -most, most)
+    above = r[..., None, :] - r[..., None]
+    weights = jnp.where(above < 0, 0, step[..., None, :])
+    excess, weight = row_sums(weights * above, weights)
+    out = (excess >= total[..., None]) & (excess > 0)
+    offers = step[..., None] / weight.mT * (total[..., None] - excess.mT) - step[..., None] * above
+    u = jnp.where(out.mT | (above > 0), jnp.inf, offers).min(-1)
+    return jnp.where(out[..., 0], 0, nan_unless(excess[..., 0] >= 0, u))
 
-    def level(v: Array, step: Array, total: Array, support: Array) -> Array:
-        excess = jnp.sum(v, -1, where=support, keepdims=True) - total
-        return excess / jnp.sum(step, -1, where=support, keepdims=True)
 
-    total = jnp.asarray(total, v.dtype)[..., None]
-    if free is False and v.shape[-1] <= PAIRWISE_UP_TO:
-        return _project_pairwise(v, jnp.broadcast_to(step, v.shape), total)
-    if free is False:
+def _project_michelot(v: Array, step: Array, total: Array, free: Array | None) -> Array:
+    """Project on the hyperplane, drop what came out negative, and repeat."""
+    if free is None:
         v, floor = centre_scores(v, step, total)
         support = ~(v / step < floor) | (v >= 0)
     else:
         support = free | (v != -jnp.inf)
-    v0, step0, total0 = jax.lax.stop_gradient((v, step, total))
+    spared = lambda kept: kept if free is None else kept | free
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        support = state[0]
-        shift = level(v0, step0, total0, support)
-        u = retreat(v0, shift, step0)
+        support = state[1]
+        mass, weight = row_sums(jnp.where(support, v, 0), jnp.where(support, step, 0))
+        u = jnp.where(support, retreat(v, (mass - total) / weight, step), 0)
         # A second pass restores the digits that large steps cancel in the first.
-        kept = support & (free | (u > level(u, step0, total0, support) * step0))
-        kept = jnp.where(kept.any(-1, keepdims=True), kept, support)
-        return kept, shift, jnp.any(kept != support)
+        u = jnp.where(support, u - (row_sums(u)[0] - total) / weight * step, 0)
+        kept = support & spared(u > 0)
+        now, before = row_sums(kept.astype(jnp.int32), support.astype(jnp.int32))
+        return u, jnp.where(now > 0, kept, support), jnp.any((now > 0) & (now < before))
 
-    start = support, jnp.zeros_like(v0[..., :1]), jnp.array(True)
-    support, shift, _ = jax.lax.while_loop(lambda state: state[2], drop, start)
-    u = retreat(v, shift, step)
-    u = u - level(u, step, total, support) * step
-    return jnp.where(support & (free | ~(u < 0)), u, 0)
+    u = jax.lax.while_loop(lambda state: state[2], drop, (v, support, jnp.array(True)))[0]
+    return jnp.where(spared(~(u < 0)), u, 0)
+
+
+@jax.jit
+def project_simplex(v: Array, step: Array, total: ArrayLike, free: Array | None = None) -> Array:
+    """Project the last axis on {u : Σ u = total, u ≥ 0 except where `free`}."""
+    total = jnp.asarray(total, v.dtype)[..., None]
+    return _project(v, jnp.broadcast_to(step, v.shape), total, free)
+
+
+@jax.custom_jvp
+def _project(v: Array, step: Array, total: Array, free: Array | None) -> Array:
+    if free is None and v.shape[-1] <= PAIRWISE_UP_TO:
+        return _project_pairwise(v, step, total)
+    return _project_michelot(v, step, total, free)
+
+
+@_project.defjvp
+def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """On the support, u = v − level·step, and the level keeps the sum."""
+    (v, step, _, free), (dv, dstep, dtotal, _) = primals, tangents
+    u, most = _project(*primals), jnp.finfo(v.dtype).max
+    support = ~(u <= 0) if free is None else free | ~(u <= 0)
+    # A total that grows from zero goes to the highest score.
+    first = v / step >= jnp.max(v / step, -1, keepdims=True)
+    support = jnp.where(support.any(-1, keepdims=True), support, first)
+    level = clip(jnp.where(support & jnp.isfinite(v), v - u, 0) / step, -most, most)
+    du, weight = jnp.where(support, dv - level * dstep, 0), jnp.where(support, step, 0)
+    share = weight / weight.sum(-1, keepdims=True)
+    return u, du - share * (du.sum(-1, keepdims=True) - dtotal)
 
 
 class Simplex(AbstractArraySet):
