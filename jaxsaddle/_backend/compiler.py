@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from .._util.checks import is_traced
 from .kernel import fits, fusing, one_kernel, serial
 from .precision import full_precision
+from .staging import lean
 
 # Compiled programs kept. Each holds megabytes and hundreds of memory maps, and LLVM aborts once a
 # process has used up Linux's 65,530.
@@ -50,6 +51,7 @@ def _options(style: Style, one_thread: bool) -> dict[str, Any]:
     # out of loops would only add kernels to compile and vectors to hold.
     passes = ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
     passes += ["cpu-parallel-task-assigner"] if one_thread else []
+    passes += ["small-while-loop-hoisting"] if style == "once" else []
     return quick | {
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_experimental_ynn_fusion_type": "",
@@ -106,6 +108,11 @@ def _restore(results: PyTree, arrays: list) -> PyTree:
     return jax.tree.map(restore, results, is_leaf=lambda n: isinstance(n, _Static | _Unchanged))
 
 
+@lean()
+def _fits(jitted: Any, arrays: list) -> bool:
+    return fits(jitted.trace(arrays).jaxpr.jaxpr, TINY)
+
+
 def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None]) -> None:
     """Fill `jit`'s cache from a second thread. XLA lets go of Python's lock while it compiles."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -157,7 +164,7 @@ class Jitted:
 
         if style != "brief":
             found = compiled(solve, style)
-        elif fits((inner := jax.jit(solve)).trace(arrays).jaxpr.jaxpr, TINY):
+        elif _fits(inner := jax.jit(solve), arrays):
             found = compiled(lambda arrays: one_kernel(lambda: inner(arrays)), "once")
         else:
             found = _cache.setdefault(("general", form), compiled(inner, "general"))
@@ -169,10 +176,14 @@ class Jitted:
     def __call__(self, *arguments: PyTree, meanwhile: Callable | None = None) -> PyTree:
         """If the call has to compile, `meanwhile` runs beside that, on the results' shapes."""
         jitted, arrays, new = self._find(arguments)
-        if meanwhile is not None and new and _takes_options(arrays):
-            traced = jitted.trace(arrays)
-            _compile_beside(traced.lower(), lambda: meanwhile(_restore(traced.out_info, arrays)))
-        return _restore(jitted(arrays), arrays)
+        if not (new and _takes_options(arrays)):
+            return _restore(jitted(arrays), arrays)
+        with lean():
+            if meanwhile is not None:
+                traced = jitted.trace(arrays)
+                shapes = _restore(traced.out_info, arrays)
+                _compile_beside(traced.lower(), lambda: meanwhile(shapes))
+            return _restore(jitted(arrays), arrays)
 
     def compile(self, *arguments: PyTree) -> None:
         """Get ready for a call with arrays of these shapes."""

@@ -47,7 +47,7 @@ class Progress(NamedTuple):
 
     @property
     def has_edge(self) -> Point:
-        return Point(self.edges % 2 == 1, self.edges >= 2)
+        return Point((self.edges == 1) | (self.edges == 3), self.edges >= 2)
 
     @property
     def vanished(self) -> Point:
@@ -104,7 +104,7 @@ def judge(
         nonconvex=old.nonconvex | found.nonconvex,
     )
 
-    overdue = (steps - PATIENCE) // (1 + PATIENCE_FACTOR) > new.progressed
+    overdue = (steps - PATIENCE) / (1 + PATIENCE_FACTOR) >= new.progressed + 1
     stuck = (overdue | ((new.idle >= IDLE_EPOCHS) & (steps > PATIENCE // 2))) & (tol > 0)
     # Odd units can make an answer look far, and so can a start beside an edge; hardly both.
     grown = jnp.minimum(jnp.exp(trend.growth), extent / (1 + new.first_extent))

@@ -16,6 +16,7 @@ from .._util import tree
 from ..core.problem import Point, Reading
 from ..linalg.probes import noise
 from ..sets import AbstractSet
+from ..sets.base import admits_any
 from . import units
 from .probing import FAR_PART, Centre, Findings, by_player
 
@@ -68,14 +69,16 @@ def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Arra
     def block(space: AbstractSet, v: PyTree, unit: PyTree) -> PyTree:
         usual = tree.mean(tree.div(tree.absolute(v), unit)) + least
         size = tree.add_scaled(tree.absolute(v), _floor(tol) * usual, unit)
-        return _level(space, size, tree.div(size, unit), unit)
+        return _level(space, size, unit, lambda size, unit: size / unit)
 
     return Point(*map(block, sets, point, unit))
 
 
-def _level(space: AbstractSet, values: PyTree, relative: PyTree, unit: PyTree) -> PyTree:
+def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable) -> PyTree:
     """Raise the values of coordinates that the set moves as one block to the largest `relative`."""
-    step = tree.div(tree.mul(unit, unit), relative)
+    if admits_any(space, unit):
+        return values
+    step = tree.map(lambda v, unit: unit * unit / relative(v, unit), values, unit)
     return tree.map(
         lambda v, t, admitted: v * jnp.fmax(t / admitted, 1), values, step, space.admit(step)
     )
@@ -123,8 +126,8 @@ def terms(
     def level(terms: Point) -> Point:
         least = lambda radius: jnp.maximum(limits.eps**2 * energy / radius, limits.tiny**0.75)
         terms = tree.map(lambda v, radius: jnp.maximum(v, least(radius)), terms, centre.radius)
-        relative = tree.scale(1 / energy, tree.mul(terms, centre.units))
-        return Point(*map(_level, sets, terms, relative, centre.units))
+        blocks = zip(sets, terms, centre.units, strict=True)
+        return Point(*(_level(*block, lambda v, unit: v * unit / energy) for block in blocks))
 
     pairs = [(v, centre.radius) for v in (change, found.near, tree.sub(found.near, change), large)]
     more = (level(change), tree.absolute(point)), (centre.gradient, point)

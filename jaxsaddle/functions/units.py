@@ -10,7 +10,6 @@ idle constraints, and sweeps that start from such entries do not recover. So at 
 sweeps scale H, and d only holds down the units in which it is far above its usual size.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -21,6 +20,7 @@ from .._util import tree
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
+from ..sets.base import admits_any
 from ..sets.bounds import bounds
 
 SWEEPS, LAST_SWEEPS = 14, 4
@@ -51,13 +51,14 @@ def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Ar
     Rows whose `local` terms are slight may have no such scaling, and would drift for ever.
     So they are left alone unless they are far out.
     """
-    limit, most = longest(energy.dtype), math.log(LARGEST_CHANGE)
+    limit = longest(energy.dtype)
 
     def leaf(unit: Array, local: Array, wide: Array) -> Array:
-        miss = jnp.log(energy / (unit * wide))
-        slack = (SLACK * local < wide).astype(miss.dtype) * math.log(SLACK)
-        change = jnp.clip((miss - jnp.clip(miss, -slack, slack)) / 2, -most, most)
-        return jnp.clip(unit * jnp.exp(jnp.where(jnp.isfinite(miss), change, 0)), 1 / limit, limit)
+        miss = energy / (unit * wide)
+        excess = jnp.where(SLACK * local < wide, miss / jnp.clip(miss, 1 / SLACK, SLACK), miss)
+        change = jnp.clip(jnp.sqrt(excess), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        known = (miss > 0) & (miss < jnp.inf)
+        return jnp.clip(jnp.where(known, unit * change, unit), 1 / limit, limit)
 
     return Point(*map(admitted, sets, tree.map(leaf, units, local, wide), wide))
 
@@ -77,6 +78,8 @@ def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
 
     A coordinate without `terms` has no unit of its own, and takes that of its block.
     """
+    if admits_any(space, units):
+        return units
     own = tree.map(lambda u, d: jnp.where(d > 0, u * u, 0), units, terms)
     above = 2 * tree.largest(own)
     squares = space.admit(tree.map(lambda v: jnp.where(v > 0, v, above), own))

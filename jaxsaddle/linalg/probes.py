@@ -17,6 +17,7 @@ def noise(like: PyTree, seed: Array) -> PyTree:
     return jax.tree.unflatten(structure, [_uniform(v, seed + i) for i, v in enumerate(leaves)])
 
 
+@jax.jit
 def _uniform(like: Array, seed: Array) -> Array:
     bits = jnp.broadcast_to(_mix(seed + 1), like.shape)
     for axis in range(like.ndim):

@@ -78,15 +78,16 @@ class Adaptive(AbstractSolver):
         structure = structure_of(problem)
         point, reading = structure.fuse(lambda: _candidate(problem, state))
         epoch = state.epoch
+        due = restart.is_due(epoch, reading, steps, tol, structure.longest_epoch)
+        examine = _examination(problem, state, point, reading, due, steps, tol)
 
         def begin_anew() -> tuple[SolverState, Array, Array, Array]:
-            return structure.fuse(lambda: _restart(problem, state, point, reading, steps, tol))
+            return structure.fuse(lambda: _restart(problem, state, point, reading, examine, steps))
 
         def carry_on() -> tuple[SolverState, Array, Array, Array]:
             carried = state._replace(epoch=epoch._replace(last=reading.merit))
             return carried, reading.error, jnp.int32(Status.running), jnp.int32(0)
 
-        due = restart.is_due(epoch, reading, steps, tol, structure.longest_epoch)
         state, error, status, spent = jax.lax.cond(due, begin_anew, carry_on)
         # A fresh image keeps the rounding of the recurrence from adding up.
         iterate = state.iterate._replace(image=structure.image(state.iterate.point.x))
@@ -125,27 +126,47 @@ def _candidate(problem: AbstractProblem, state: SolverState) -> tuple[Point, Rea
     return point, reading
 
 
+def _examination(
+    problem: AbstractProblem,
+    state: SolverState,
+    point: Point,
+    reading: Reading,
+    due: Array,
+    steps: Array,
+    tol: Array,
+) -> Callable[[], tuple[Verdict, Array]]:
+    """What gives a restart its verdict on `point`, and the evaluations spent.
+
+    A dear examination has nothing to find while the solve is well on its way. So it has a branch of
+    its own, beside the restart's: the time to compile a branch grows with its depth.
+    """
+    structure, epoch = structure_of(problem), state.epoch
+    cost = jnp.int32(structure.costs.examine)
+    examine = lambda: (
+        problem.examine(point, reading, epoch.anchor, state.memory, steps, tol),
+        cost,
+    )
+    known = structure.is_known(point, epoch.anchor, state.memory, steps)
+    if known is None:
+        return examine
+    known &= (reading.merit < restart.NECESSARY * epoch.first) & (reading.error > tol)
+    unchanged = lambda: (Verdict(reading, jnp.int32(Status.running), state.memory), jnp.int32(0))
+    found = jax.lax.cond(due & ~known, examine, unchanged)
+    return lambda: found
+
+
 def _restart(
     problem: AbstractProblem,
     state: SolverState,
     point: Point,
     reading: Reading,
+    examine: Callable[[], tuple[Verdict, Array]],
     steps: Array,
-    tol: Array,
 ) -> tuple[SolverState, Array, Array, Array]:
     """Examine `point` and begin an epoch there. Return its error, status and evaluations too."""
     structure, old, iterate = structure_of(problem), state.epoch, state.iterate
     gain, costs = reading.merit / old.first, structure.costs
-    examine = lambda: problem.examine(point, reading, old.anchor, state.memory, steps, tol)
-    known = structure.is_known(point, old.anchor, state.memory, steps)
-    if known is None:
-        (reading, status, memory), spent = examine(), jnp.int32(costs.examine)
-    else:
-        # An examination is dear, and has nothing to find while the solve is well on its way.
-        known &= (gain < restart.NECESSARY) & (reading.error > tol)
-        unchanged = lambda: Verdict(reading, jnp.int32(Status.running), state.memory)
-        reading, status, memory = jax.lax.cond(known, unchanged, examine)
-        spent = jnp.where(known, 0, jnp.int32(costs.examine))
+    (reading, status, memory), spent = examine()
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory)

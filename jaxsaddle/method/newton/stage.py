@@ -68,11 +68,11 @@ class Newton:
 
     def is_due(self, course: Course, steps: Array, tol: Array) -> Bool[Array, ""]:
         """At each doubling of the steps, unless the solve is well on its way."""
-        doublings = steps // self.first
-        scheduled = (steps % self.first == 0) & (doublings & (doublings - 1) == 0)
+        doublings = jax.lax.div(steps, jnp.int32(self.first))
+        scheduled = (steps == doublings * self.first) & (doublings & (doublings - 1) == 0)
         # Beside an edge one player is slow, and the other's multipliers would soon run away.
         scheduled |= (steps == self.early) & (course.edges.x | course.edges.y)
-        early = (steps % self.early == 0) & (steps < self.first) & self.dense
+        early = (jax.lax.rem(steps, jnp.int32(self.early)) == 0) & (steps < self.first) & self.dense
         scheduled |= early & (course.growth > math.log(GROWN))
         far = course.error > tol ** (0.75 if self.dense else 0.5)
         return (
