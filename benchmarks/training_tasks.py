@@ -1,6 +1,6 @@
 """Minibatch min-max tasks. Scores are on the full data, and lower is better.
 
-The constants of `js.minimax` were chosen on `TUNED`. `HELD_OUT` had no part in that.
+The rule and the constants of `js.minimax` were chosen on these. `held_out_tasks.py` has others.
 """
 
 from collections.abc import Callable
@@ -311,7 +311,7 @@ def patient_errors(x, rows):
     return group_means(residuals(x, rows) ** 2, SEX_AND_AGE[rows], 4)
 
 
-HELD_OUT = {
+TUNED |= {
     "rare groups": rare_groups(),
     "tube": tube(),
     "few alarms": subject_to(few_alarms, 2, (4, 16, 3), stratified(CULTIVAR, 8), 3.0),

@@ -151,6 +151,35 @@ def test_a_multiplier_that_few_batches_touch_is_not_left_behind():
     )
 
 
+def test_a_rarely_seen_multiplier_borrows_its_size_from_its_family_in_its_own_units():
+    """Each x[i] ≥ 30. The last constraint is first seen late, and then in one batch of 20."""
+    opt, steps = js.minimax(optax.sgd(0.02), Y=js.sets.NonNegative()), jnp.arange(1100)
+
+    @jax.jit
+    def path(scales):
+        seen = lambda k: jnp.array([True, (k >= 1000) & (k % 20 == 0)])
+        L = lambda x, y, k: x @ x / 2 + y @ jnp.where(seen(k), scales * (30 - x), 0)
+        return scales * play(opt, L, (jnp.ones(2), jnp.zeros(2)), steps)[1][1]
+
+    both, alone = path(jnp.ones(2)), path(jnp.array([0.0, 1]))
+    assert both[-1, 1] > 0.5 * both[-1, 0] and both[-1, 1] > 10 * alone[-1, 1]
+    np.testing.assert_allclose(path(jnp.array([1e3, 1e-3])), both, rtol=1e-6)
+
+
+def test_a_noisy_model_slows_the_multiplier_and_does_not_stop_it():
+    """Only x[0] ≤ ½ has a multiplier, of 1.5. From step 100 on the other entries may be shaken."""
+    L = lambda x, y, b: (
+        jnp.sum((x[1:] - b[1:]) ** 2 + (x[0] - 2) ** 2) / 2 + y * (x[0] - 0.5 + b[0])
+    )
+    opt, params = js.minimax(optax.sgd(0.1), Y=js.sets.NonNegative()), (jnp.zeros(2), jnp.zeros(()))
+    path = jax.jit(lambda noise: play(opt, L, params, noise)[1][1][-1000:])
+    noise = np.random.default_rng(0).normal(size=(STEPS, 2)) * [0.2, 10]
+    noise[:100, 1] = 0
+    calm, shaken = path(noise * [1, 0]), path(noise)
+    np.testing.assert_allclose([calm.mean(), shaken.mean()], 1.5, atol=0.03)
+    assert shaken.std() < 0.6 * calm.std()
+
+
 def test_a_step_stores_neither_the_update_nor_a_copy_of_the_state():
     def step(params, state, grads):
         updates, state = ADAM.update(grads, state, params)

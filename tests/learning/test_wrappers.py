@@ -54,7 +54,7 @@ def test_masked_leaves_stay_fixed_and_reach_L(make):
     params, state = train(
         opt, loss, ({"centre": jnp.array(4.0), "w": jnp.zeros(())}, jnp.zeros(()))
     )
-    close(params, [4, 1, 3], 0.01)  # The last iterate of `minimax` rings now and then.
+    close(params, [4, 1, 3])
     if make is MAKERS["minimax"]:
         np.testing.assert_allclose(
             jax.tree.leaves(js.averaged(state, params)), [4, 1, 3], atol=0.02
