@@ -14,6 +14,7 @@ jax.config.update("jax_enable_x64", True)
 # test_quick.py compiles as a user does.
 os.environ |= fresh.QUICKLY
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects that live on, and collecting among them takes long.
 gc.set_threshold(100_000, 20, 100)
 

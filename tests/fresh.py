@@ -11,7 +11,7 @@ import jaxsaddle
 
 # Nearly all of the tests' time is compiling, and these settings cut it to a third or less. They
 # change no dtype and no default, only how XLA optimises.
-QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
     QUICKLY["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

@@ -40,10 +40,14 @@ _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 def _options(style: Style, one_thread: bool) -> dict[str, Any]:
+    hurried = jax.config.values.get("jax_disable_most_optimizations")
+    optimised = style == "kernels" or (style == "general" and not hurried)
     quick = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 4,
         "xla_llvm_disable_expensive_passes": True,
+        # These loops gain nothing from higher levels.
+        "xla_backend_optimization_level": int(optimised),
     }
     if style == "general":
         return quick
@@ -56,8 +60,6 @@ def _options(style: Style, one_thread: bool) -> dict[str, Any]:
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": ",".join(passes),
-        # These loops gain nothing from higher levels.
-        "xla_backend_optimization_level": int(style == "kernels"),
     }
 
 

@@ -24,6 +24,7 @@ class Reading(NamedTuple):
 
     error: Float[Array, ""]  # compared with `tol`
     merit: Float[Array, ""]  # compared within an epoch, to choose a candidate and when to restart
+    detail: PyTree = None  # what the problem's structure wants back when it learns a metric there
 
 
 class Verdict(NamedTuple):

@@ -38,12 +38,10 @@ Hessian = Callable[[Point], Point]
 class Known(NamedTuple):
     """What the last examination found."""
 
-    gradient: Point
-    residual: Point
+    drive: Point
     terms: Point  # of each entry of the gradient
     units: Point
     energy: Array
-    edges: Point  # for x and for y, whether L is undefined on the boundary of its set
 
 
 def full_blocks(sets: Point, sizes: Point) -> Point:
@@ -77,7 +75,7 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
     response = tree.map(
         lambda change, unit: jnp.minimum(change, most / unit), response, known.units
     )
-    change = tree.add(response, _drive(known))
+    change = tree.add(response, known.drive)
     tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
     if full.y:
 
@@ -91,16 +89,17 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
     return Metric(tx, ty)
 
 
-def _drive(known: Known) -> Point:
-    """Where L is flat, the residual keeps a step from going far beyond the usual motion.
+def drive(residual: Point, gradient: Point, edges: Point) -> Point:
+    """What keeps a step from going far beyond the usual motion where L is flat: the residual.
 
-    Under the rounding of the gradient that a set absorbs, a residual is no reason to move.
+    Under the rounding of the gradient that a set absorbs, a residual is no reason to move. `edges`
+    says of x and of y whether L is undefined on the boundary of its set.
     """
-    dtype = known.energy.dtype
-    parts = (jnp.where(edge, PRESSING, FLAT).astype(dtype) for edge in known.edges[::-1])
-    drive = Point(*map(tree.scale, parts, tree.absolute(known.residual)))
-    slope = tree.zero_nonfinite(tree.absolute(known.gradient))
-    return tree.add_scaled(drive, ROUNDING * jnp.finfo(dtype).eps, slope)
+    dtype = tree.dtype(gradient)
+    parts = (jnp.where(edge, PRESSING, FLAT).astype(dtype) for edge in edges[::-1])
+    weighed = Point(*map(tree.scale, parts, tree.absolute(residual)))
+    slope = tree.zero_nonfinite(tree.absolute(gradient))
+    return tree.add_scaled(weighed, ROUNDING * jnp.finfo(dtype).eps, slope)
 
 
 def _diagonal(

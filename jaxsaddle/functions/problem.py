@@ -85,8 +85,8 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._value_and_gradient(point)
         return value, tree.map(lambda g: jnp.where(jnp.isfinite(value), g, jnp.nan), gradient)
 
-    def _hessian(self, point: Point, unit: Point) -> tuple[Point, curvature.Hessian]:
-        return linearize(self.gradient, point, tree.add(tree.absolute(point), unit))
+    def _hessian(self, point: Point, unit: Point) -> curvature.Hessian:
+        return linearize(self.gradient, point, tree.add(tree.absolute(point), unit))[1]
 
     def first_memory(self, start: Point) -> Memory:
         dtype, ones = tree.dtype(start), tree.full_like(start, 1)
@@ -96,21 +96,14 @@ class Lagrangian(AbstractProblem):
         )
 
     def metric(self, point: Point, motion: Point, memory: Memory) -> Metric:
-        gradient, hessian = self._hessian(point, memory.units)
-        residual = optimality.residual(self._sets, point, gradient, memory.scales)[0]
-        known = curvature.Known(
-            gradient,
-            residual,
-            memory.scales.terms,
-            memory.units,
-            memory.energy,
-            memory.progress.has_edge,
-        )
-        return curvature.learn_metric(hessian, self._sets, motion, known, ~memory.stamp)
+        return self.structure.metric(point, motion, memory, self.assess(point, memory))
 
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
         gradient = self._defined_gradient(point)[1]
-        return optimality.residual(self._sets, point, gradient, memory.scales)[1]
+        residual, reading = optimality.residual(self._sets, point, gradient, memory.scales)
+        return reading._replace(
+            detail=curvature.drive(residual, gradient, memory.progress.has_edge)
+        )
 
     def examine(
         self,
@@ -125,7 +118,7 @@ class Lagrangian(AbstractProblem):
         trend, edges = tree.map(lambda v: jnp.where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._defined_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
-        hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))[1]
+        hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
         unit = units.follow(memory.units, point, *memory.scales, memory.energy)
         unit = units.equilibrate(hessian, sets, point, gradient, unit, fresh)
 
@@ -148,7 +141,8 @@ class Lagrangian(AbstractProblem):
         swept = units.sweep(sets, unit, terms.local, terms.wide, terms.energy)
         unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
-        return Verdict(reading._replace(error=error), status, memory)
+        drive = curvature.drive(residual, gradient, progress.has_edge)
+        return Verdict(Reading(error, reading.merit, drive), status, memory)
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(point)
@@ -162,6 +156,8 @@ class Lagrangian(AbstractProblem):
 
 class FunctionStructure(Structure):
     """A function's units and edges are found as the solve goes, and Newton steps can use them."""
+
+    problem: Lagrangian
 
     def __init__(self, problem: Lagrangian):
         super().__init__(problem)
@@ -212,6 +208,11 @@ class FunctionStructure(Structure):
         motion, length = probing.by_player(*pairs).T
         recent = (steps > FIRST_STEPS) & (steps <= RECENT * ~memory.stamp)
         return recent & (motion <= SETTLED * length).all()
+
+    def metric(self, point: Point, motion: Point, memory: Memory, reading: Reading) -> Metric:
+        hessian = self.problem._hessian(point, memory.units)
+        known = curvature.Known(reading.detail, memory.scales.terms, memory.units, memory.energy)
+        return curvature.learn_metric(hessian, self.problem._sets, motion, known, ~memory.stamp)
 
     def tidy(self, mean: Point, memory: Memory) -> Point:
         """Try zero for a block that has vanished. No relative test passes at its rounding noise."""

@@ -170,7 +170,7 @@ def _restart(
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory)
-    learn = lambda: problem.metric(point, motion, memory)
+    learn = lambda: structure.metric(point, motion, memory, reading)
     learning, paid = old.number < scaling.FREEZE_AFTER, jnp.array(True)
     if costs.metric > DEAR:
         # A metric from probes is dear, so one that has just done well is kept.

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util import tree
-from ..core.problem import AbstractProblem, Point
+from ..core.metric import Metric
+from ..core.problem import AbstractProblem, Point, Reading
 from .cut import AbstractOracle, Response, Trial
 from .newton.stage import Course, Newton
 from .update import AbstractUpdate, Iterate, ProjectedUpdate
@@ -111,6 +112,10 @@ class Structure(AbstractOracle):
     def is_known(self, point: Point, anchor: Point, memory: PyTree, steps: Array) -> Array | None:
         """Whether `memory` still describes the point; `None` if `examine` is too cheap to ask."""
         return None
+
+    def metric(self, point: Point, motion: Point, memory: PyTree, reading: Reading) -> Metric:
+        """The problem's metric, without finding again what the `reading` of `point` holds."""
+        return self.problem.metric(point, motion, memory)
 
     def tidy(self, mean: Point, memory: PyTree) -> Point:
         """The candidate to try in place of an epoch's mean."""

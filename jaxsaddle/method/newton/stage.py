@@ -161,7 +161,7 @@ class Newton:
 
         def read(snapped: Array) -> tuple[Point, Reading]:
             point = scaled.confine(p + snapped * way, iterate.t)
-            return point, self.problem.assess(point, memory)
+            return point, self.problem.assess(point, memory)._replace(detail=None)
 
         points, readings = jax.lax.map(read, jnp.arange(2, dtype=room.dtype))
         choice = (readings.merit[1] <= 2 * readings.merit[0]).astype(jnp.int32)
