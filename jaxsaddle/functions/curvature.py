@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._util import tree
 from ..core.metric import Metric, apply
 from ..core.problem import Point
-from ..linalg.jacobian import map_rows
+from ..linalg.jacobian import map_basis
 from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
 from ..method.scaling import ROUNDING
@@ -119,12 +119,12 @@ def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -
     root, n, eps = jnp.sqrt(steps), steps.size, float(jnp.finfo(steps.dtype).eps)
     identity = jnp.eye(n, dtype=steps.dtype)
 
-    def column(v: Array) -> tuple:
-        own, cross = columns(unflatten(v))
+    def column(_: Array, e: Array) -> tuple:
+        own, cross = columns(unflatten(root * e))
         return root * ravel_pytree(own)[0], cross, apply(other, cross)
 
     # In units of the diagonal metric, where the entries are of order one at most.
-    matrix, cross, stepped = map_rows(column, jnp.diag(root))
+    matrix, cross, stepped = map_basis(column, root)
     for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
         axes = list(range(1, a.ndim))
         matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")

@@ -34,13 +34,14 @@ def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, 
     return function(point), difference
 
 
-def map_rows(linear: Callable, rows: Float[Array, "m n"]) -> PyTree:
-    """`linear` of each row, a chunk at a time, or one at a time if it cannot be batched."""
-    m, n = rows.shape
-    count = -(-m // CHUNK)
-    chunks = jnp.pad(rows, ((0, -m % count), (0, 0))).reshape(count, -1, n)
+def map_basis(function: Callable, like: Float[Array, " n"]) -> PyTree:
+    """`function(i, eᵢ)` for each unit vector: by chunks, or one by one if it cannot be batched."""
+    n = like.size
+    count, indices = -(-n // CHUNK), jnp.arange(n, dtype=jnp.int32)
+    row = lambda i: function(i, (indices == i).astype(like.dtype))
     try:
-        results = jax.lax.map(jax.vmap(linear), chunks)
+        chunks = jnp.pad(indices, (0, -n % count)).reshape(count, -1)
+        results = jax.lax.map(jax.vmap(row), chunks)
     except _UNSUPPORTED:
-        return jax.lax.map(linear, rows)
-    return tree.map(lambda v: v.reshape(count * v.shape[1], *v.shape[2:])[:m], results)
+        return jax.lax.map(row, indices)
+    return tree.map(lambda v: v.reshape(count * v.shape[1], *v.shape[2:])[:n], results)

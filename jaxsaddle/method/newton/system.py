@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from ...linalg.jacobian import map_rows
+from ..._util.sums import row_sums
+from ...linalg.jacobian import map_basis
 from ...linalg.krylov import minimal_residual
 from .scaled import Vector
 
@@ -37,20 +38,20 @@ def renew(
     matrix: Float[Array, "n n"], H: Linear, probe: Vector, response: Vector
 ) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
     """H as a matrix, and the products spent. The old one serves if it gives the same `response`."""
-    times = lambda a, b: jnp.matmul(a, b, precision="highest")
-    rounding = 100 * jnp.finfo(probe.dtype).eps * times(jnp.abs(matrix), jnp.abs(probe))
-    same = jnp.all(jnp.abs(times(matrix, probe) - response) <= rounding)
-    anew = lambda: map_rows(H, jnp.eye(probe.size, dtype=probe.dtype)).T
+    product, terms = (v[:, 0] for v in row_sums(matrix * probe, jnp.abs(matrix * probe)))
+    same = jnp.all(jnp.abs(product - response) <= 100 * jnp.finfo(probe.dtype).eps * terms)
+    anew = lambda: map_basis(lambda _, e: H(e), probe).T
     return jax.lax.cond(same, lambda: matrix, anew), jnp.where(same, 0, jnp.int32(probe.size))
 
 
 def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
     """By an LU factorisation, with `matrix` for H."""
     _, diagonal, root, D = system
-    identity = jnp.eye(root.size, dtype=root.dtype)
-    M = root[:, None] * (matrix + jnp.diag(diagonal)) * root
-    MD, P = jnp.split(map_rows(D, jnp.concatenate([M, identity])), 2)
-    factors = lu_factor(MD + (identity - P))
+
+    def row(i: Int[Array, ""], e: Vector) -> Vector:
+        return D(root[i] * (matrix[i] + diagonal * e) * root) + (e - D(e))
+
+    factors = lu_factor(map_basis(row, root))
     return lambda r: (lu_solve(factors, r), jnp.int32(0))
 
 
