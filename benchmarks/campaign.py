@@ -147,7 +147,7 @@ def draw(name, seed):
         gx, gy = _gradient(x, y, *data)[1]
         step = 1 / (1 + abs(y).max())
         left = np.r_[np.ravel(x - _project(X, x - step * gx, step)), y - _project(Y, y + gy)]
-        if family.edge == "entropy":  # The gradient is too steep to judge by, but x is unique.
+        if family.edge:  # The gradient is too steep to judge by, but x is unique.
             left[:N] = np.ravel(x - answer)
         value = float(solution.value) / k
         if isinstance(X, S.Entropy):  # Its unit adds a constant.

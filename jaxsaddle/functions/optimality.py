@@ -130,12 +130,13 @@ def terms(
         return Point(*(_level(*block, lambda v, unit: v * unit / energy) for block in blocks))
 
     pairs = [(v, centre.radius) for v in (change, found.near, tree.sub(found.near, change), large)]
-    more = (level(change), tree.absolute(point)), (centre.gradient, point)
-    total, answer, jump, extent, present, absorbed = by_player(*pairs, *more).T
+    more = [(v, tree.absolute(point)) for v in (change, level(change))]
+    summed = by_player(*pairs, *more, (centre.gradient, point)).T
+    total, answer, jump, extent, present, levelled, absorbed = summed
     faint = (answer == 0) & (extent == 0)
 
     hidden = _hidden(hessian, centre, faint & jnp.stack(vanished), seed)
-    trust = _trust(found, jnp.stack([total, present], 1), absorbed, tol)
+    trust = _trust(found, jnp.stack([total, present], 1), present / levelled, absorbed, tol)
 
     def allow(change: Array, hidden: Array, slope: Array) -> Array:
         rounding = trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
@@ -168,7 +169,11 @@ def _hidden(
 
 
 def _trust(
-    found: Findings, total: Float[Array, "2 2"], absorbed: Float[Array, " 2"], tol: Array
+    found: Findings,
+    total: Float[Array, "2 2"],
+    own: Float[Array, " 2"],
+    absorbed: Float[Array, " 2"],
+    tol: Array,
 ) -> Float[Array, ""]:
     """The part of the terms, of this `total` in x and in y, that the error may be relative to.
 
@@ -179,9 +184,14 @@ def _trust(
 
     Terms are weighed by the radius and, since units grow with such multipliers, by |z| too. That
     says nothing if all that is left belongs to coordinates that are zero, to within `tol`.
+
+    Where a set levels the terms, the part `own` of them was there before. The rest is held against
+    the data too, down to its rounding.
     """
     opponent = jnp.abs(absorbed)[:, None] + tree.zero_nonfinite(jnp.diagonal(found.data).T)
     data = jnp.nansum(found.data, 0) + opponent[::-1]
     exposed = (found.data[..., :1] == 0).any(0) | (total == 0) | (data <= tol * data[:, :1])
-    part = jnp.where(exposed, 1, CANCELLATION * data / total)
+    part = CANCELLATION * data / total
+    share = jnp.stack([jnp.ones_like(own), own], 1)
+    part = jnp.where(exposed, 1, jnp.minimum(part, jnp.fmax(share * part, _floor(tol))))
     return jnp.min(jnp.where(jnp.isfinite(data + total), part, 0), initial=1)

@@ -31,11 +31,24 @@ def _shrink(values: Array, amount: Array, to_trace: bool) -> Array:
     return jnp.maximum(values - amount[..., None], 0)
 
 
+def _exact_inside(a: Array, amount: Array, to_trace: bool, kept: Array, composed: Array) -> Array:
+    """If all eigenvalues are `kept`, and lowered but little, the answer needs no eigenvectors.
+
+    Their rounding would hide the flat directions of an ill-conditioned L, such as a log det.
+    """
+    level = (jnp.trace(a, 0, -2, -1) - amount) / a.shape[-1] if to_trace else amount
+    inside = kept.all(-1) & (jnp.abs(level) <= jnp.trace(composed, 0, -2, -1))
+    shifted = a - level[..., None, None] * jnp.eye(a.shape[-1], dtype=a.dtype)
+    return jnp.where(inside[..., None, None], shifted, composed)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def shrink_eigenvalues(a: Array, amount: Array, to_trace: bool) -> Array:
     """Lower the eigenvalues of a symmetric matrix by `amount`, or to that trace, but not past 0."""
     values, vectors = eigh(a)
-    return symmetric(compose(vectors, _shrink(values, amount, to_trace), vectors.mT))
+    shrunk = _shrink(values, amount, to_trace)
+    composed = symmetric(compose(vectors, shrunk, vectors.mT))
+    return _exact_inside(a, amount, to_trace, shrunk > 0, composed)
 
 
 def _series(a: Array, amount: Array, to_trace: bool) -> Array:
@@ -54,10 +67,12 @@ def _series(a: Array, amount: Array, to_trace: bool) -> Array:
         within = jnp.where(rows, -1, 1) * (rows == columns) * matmul(shift, shift)
         projector = base + across + within
     upper = matmul(eye * values[..., None] + change, projector)
+    level = amount
     if to_trace:
-        amount = divide(jnp.trace(upper, 0, -2, -1) - amount, kept.sum(-1).astype(a.dtype))
-    inner = upper - amount[..., None, None] * projector
-    return symmetric(matmul(vectors, matmul(inner, vectors.mT)))
+        level = divide(jnp.trace(upper, 0, -2, -1) - amount, kept.sum(-1).astype(a.dtype))
+    inner = upper - level[..., None, None] * projector
+    composed = symmetric(matmul(vectors, matmul(inner, vectors.mT)))
+    return _exact_inside(a, amount, to_trace, kept, composed)
 
 
 @shrink_eigenvalues.defjvp

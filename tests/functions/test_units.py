@@ -94,7 +94,7 @@ def test_a_constraint_that_the_set_implies():
         ("Polyhedron", "float64", []),
         ("x log x, Simplex", "float64", []),
         ("log det", "float64", [71, 104]),  # Its gradient is a linear solve.
-        ("log det", "float32", [106, 160, 395, 3002]),  # y presses x to its edge.
+        ("log det", "float32", [106, 160, 3002, 685, 749]),  # Pressed to its edge; very flat.
     ],
 )
 def test_a_slice_of_the_campaign(family, dtype, hard):

@@ -202,3 +202,12 @@ def test_a_subclass_may_define_a_term_by_its_proximal_map_alone():
     sol = js.solve(lambda x, _: jnp.sum((x - target) ** 2) / 2, v3, None, Shrink())
     assert sol.success
     np.testing.assert_allclose(sol.x, [1, 0, -0.5], atol=1e-7)
+
+
+def test_a_matrix_inside_the_cone_is_projected_and_differentiated_without_rounding():
+    root, way = np.random.default_rng(0).normal(size=(2, 6, 6)).astype(np.float32)
+    inside, way = root @ root.T + np.eye(6, dtype=np.float32), way + way.T
+    inside = (inside + inside.T) / 2
+    assert np.array_equal(jax.jit(sets.PSDCone().project)(inside), inside)
+    moved = jax.jit(lambda a, d: jax.jvp(sets.PSDCone().project, (a,), (d,))[1])(inside, way)
+    assert np.array_equal(moved, way)
