@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, PyTree
 
+from .._backend.kernel import fusing
 from .._util import tree
 
 # A member with fewer numbers of its own gains more from vectorising over the batch.
@@ -17,6 +18,8 @@ LARGE = 5000
 
 def member_by_member(function: Callable[[], PyTree], always: bool = False) -> PyTree:
     """Return `function()`, which must read nothing that has a derivative."""
+    if fusing.value:  # Kernels are compiled only outside every transformation.
+        return function()
     if (jax.default_backend() != "cpu" and not always) or jax.device_count() > 1:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()

@@ -112,12 +112,13 @@ class _Found(NamedTuple):
         metric = self.metric
         if structure_of(problem).units is None:  # Otherwise it is equilibrated from the start.
             metric = constant(raise_weak_rows(metric, K, P, self.point))
-
-        def T(v: Point) -> Point:
-            return Point(*map(apply, metric, v))
+        structure, step = structure_of(constant(problem)), self.step(problem)
 
         def solve(b: Point, M: Callable | None = None, transposed: Any = None) -> Point:
             def iterate() -> Point:
+                # Made here, a factor is held for one member of a batch at a time.
+                steps = constant(structure.preconditioner(metric, step, P))
+                T = lambda v: Point(*map(apply, steps, v))
                 if M is None:
                     return least_squares(K, T, b, tol, max_steps)
                 # [[0, M], [Mᵀ, 0]] is symmetric, and has the singular values of M.

@@ -105,6 +105,10 @@ class Structure(AbstractOracle):
         """The scales in which the coordinates of a block move alike; `None` if they already do."""
         return self.units
 
+    def preconditioner(self, metric: Metric, step: Point, P: Callable[[Point], Point]) -> Metric:
+        """The metric for the linear solve of a derivative. P is ∂Π at the answer, under `step`."""
+        return metric
+
     def course(self, memory: PyTree) -> Course:
         """What `newton` needs to know of the solve so far."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._util import tree
+from ..adjoint.batching import member_by_member
 from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solution import Solution
@@ -61,9 +62,13 @@ class ProgramProblem(AbstractFormProblem):
     @staticmethod
     def of(form: Form, valid: Flag) -> "ProgramProblem":
         fixed = jax.lax.stop_gradient(form)
-        scales = equilibrate(fixed)
-        valid &= ~rays.is_indefinite(fixed, scales.units.x)
-        return ProgramProblem(form=form, scales=scales, valid=valid)  # type: ignore[call-arg]
+
+        def survey() -> tuple[Scales, Flag]:
+            scales = equilibrate(fixed)
+            return scales, ~rays.is_indefinite(fixed, scales.units.x)
+
+        scales, convex = member_by_member(survey)
+        return ProgramProblem(form=form, scales=scales, valid=valid & convex)  # type: ignore[call-arg]
 
     @property
     def structure(self) -> Structure:

@@ -62,6 +62,8 @@ class Penalty:
     mix, most_change = 0.7, 100.0
     # After this many steps the share is smaller: a hard program's ty would swing to and fro.
     late, late_mix = 200, 0.5
+    # For a derivative, ty is set apart from its usual size by the rounding unit to this power.
+    sharpening = 0.2
 
 
 class Stages:

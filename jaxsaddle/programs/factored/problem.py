@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._util import tree
+from ...adjoint.batching import member_by_member
 from ...core.metric import Metric
 from ...core.problem import Point, Reading, Verdict
 from ...core.solution import Solution
@@ -85,8 +86,8 @@ class FactoredProblem(AbstractFormProblem):
     def wrap(
         program: ProgramProblem, normal: NormalMatrix | AugmentedMatrix, passes: tuple[int, int]
     ) -> "FactoredProblem":
-        form = program.form
-        units, primal, dual = _sinkhorn(jax.lax.stop_gradient(form))
+        form, fixed = program.form, jax.lax.stop_gradient(program.form)
+        units, primal, dual = member_by_member(lambda: _sinkhorn(fixed))
         lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
         bounded, b = jnp.isfinite(lower) | jnp.isfinite(upper), nearer_side(lower, upper)
         stacked = dataclasses.replace(
@@ -130,7 +131,10 @@ class FactoredProblem(AbstractFormProblem):
         return FactoredMemory(memory, self._first_ty, zero, zero)
 
     def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:
-        m, ty = self.program.form.b.size, memory.ty
+        return self.metric_with(memory.ty)
+
+    def metric_with(self, ty: Dual) -> Metric:
+        m = self.program.form.b.size
         weight = jnp.where(self._live, ty, Penalty.free_share * ty)
         return Metric(self.normal.inverse(ty[:m], weight[m:]), ty)
 
@@ -187,6 +191,7 @@ class FactoredProblem(AbstractFormProblem):
 
 
 class FactoredStructure(ProgramStructure):
+    problem: FactoredProblem
     block, longest_epoch = 10, 40
 
     def __init__(self, problem: FactoredProblem):
@@ -203,6 +208,13 @@ class FactoredStructure(ProgramStructure):
 
     def respond(self, trial: Trial, memory: FactoredMemory) -> Response:
         return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
+
+    def preconditioner(self, metric: Metric, step: Point, P: Callable[[Point], Point]) -> Metric:
+        """With a large ty on the rows that bind and none on the rest, the eigenvalues are ±1."""
+        binds = P(tree.full_like(step, 1)).y != 0
+        sharp = jnp.finfo(step.y.dtype).eps ** -Penalty.sharpening
+        large, small = jnp.maximum(metric.ty, sharp * step.y), jnp.minimum(metric.ty, step.y / sharp)
+        return self.problem.metric_with(jnp.where(binds, large, small))
 
     def fuse(self, part: Callable[[], PyTree]) -> PyTree:
         return part()  # Not as one kernel: dense products are faster by XLA's libraries.
