@@ -2,8 +2,8 @@
 
 XLA's CPU back end makes a kernel of every fused operation and dispatches them one by one. When a
 step takes microseconds, that is half of its time. A call that is marked as small, as XLA itself
-marks tiny loops, becomes a single function instead. Each such function compiles on one thread, so
-the loop is cut into a few of them.
+marks tiny loops, becomes a single function instead. That also keeps the work on one core: XLA hands
+operations to another thread whenever more than a few are ready.
 """
 
 from collections.abc import Callable

@@ -29,15 +29,18 @@ _NEVER = np.int32(2**31 - 1)
 
 @automatic
 def _solve(task: loop.Task, start: Point, history: bool) -> tuple[Solution, loop.State]:
-    state = loop.iterate(task, loop.begin(task, start, history))
-    return loop.conclude(task, state), state
+    def whole() -> tuple[Solution, loop.State]:
+        state = loop.iterate(task, loop.begin(task, start, history))
+        return loop.conclude(task, state), state
+
+    return task.solver.fuse(task.problem, whole)
 
 
 @automatic
 def _first_stage(
     task: loop.Task, state: loop.State, until: Array
 ) -> tuple[Solution, loop.State, Array]:
-    state, slow = loop.first_stage(task, state, until)
+    state, slow = task.solver.fuse(task.problem, lambda: loop.first_stage(task, state, until))
     return loop.conclude(task, state), state, slow
 
 

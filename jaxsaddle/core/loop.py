@@ -93,7 +93,7 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
 
         return repeat(count, step, (start.iterate, (jnp.int32(0), state.history)))
 
-    iterate, (used, history) = solver.fuse(problem, lambda: solver.take(problem, reviewed, steps))
+    iterate, (used, history) = solver.take(problem, reviewed, steps)
     return State(
         solver=reviewed._replace(iterate=iterate),
         best=tree.where(keep, state.best, report.point),

@@ -78,7 +78,7 @@ class AbstractSolver(eqx.Module):
         return 20
 
     def fuse(self, problem: AbstractProblem, steps: Callable[[], PyTree]) -> PyTree:
-        """Call `steps`, a block of them. A solver may know how to compile it."""
+        """Call `steps`, the whole loop. A solver may know how to compile it."""
         return steps()
 
     def take(self, problem: AbstractProblem, state: SolverState, steps: Steps) -> tuple:

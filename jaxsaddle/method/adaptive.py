@@ -76,13 +76,13 @@ class Adaptive(AbstractSolver):
         self, problem: AbstractProblem, state: SolverState, steps: Array, tol: Array
     ) -> tuple[SolverState, Report]:
         structure = structure_of(problem)
-        point, reading = structure.fuse(lambda: _candidate(problem, state))
+        point, reading = _candidate(problem, state)
         epoch = state.epoch
         due = restart.is_due(epoch, reading, steps, tol, structure.longest_epoch)
         examine = _examination(problem, state, point, reading, due, steps, tol)
 
         def begin_anew() -> tuple[SolverState, Array, Array, Array]:
-            return structure.fuse(lambda: _restart(problem, state, point, reading, examine, steps))
+            return _restart(problem, state, point, reading, examine, steps)
 
         def carry_on() -> tuple[SolverState, Array, Array, Array]:
             carried = state._replace(epoch=epoch._replace(last=reading.merit))

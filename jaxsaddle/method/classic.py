@@ -154,7 +154,7 @@ class Classic(AbstractSolver):
         iterate, metric, memory, (anchor, examined, magnitude, record, progressed) = state
         structure = structure_of(problem)
         point, costs = iterate.point, structure.costs
-        reading = structure.fuse(lambda: problem.assess(point, memory))
+        reading = problem.assess(point, memory)
         waited = steps - examined >= EXAMINE_AFTER * steps.astype(tol.dtype)
         due = waited | ~(reading.error > tol)
         reading, status, memory = jax.lax.cond(

@@ -90,7 +90,7 @@ class Structure(AbstractOracle):
         return response._replace(evaluations=response.evaluations + 1)
 
     def fuse(self, part: Callable[[], PyTree]) -> PyTree:
-        """Call `part`, one of the loop's few large parts, compiled as suits the problem."""
+        """Call `part`, the whole loop, compiled as suits the problem."""
         return part()
 
     def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backend.kernel import as_kernel
 from .._util import tree
 from ..adjoint.batching import member_by_member
 from ..core.metric import Metric
@@ -67,7 +68,7 @@ class ProgramProblem(AbstractFormProblem):
             scales = equilibrate(fixed)
             return scales, ~rays.is_indefinite(fixed, scales.units.x)
 
-        scales, convex = member_by_member(survey)
+        scales, convex = member_by_member(lambda: as_kernel(survey))
         return ProgramProblem(form=form, scales=scales, valid=valid & convex)  # type: ignore[call-arg]
 
     @property
