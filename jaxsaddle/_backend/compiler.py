@@ -101,13 +101,15 @@ class _Unchanged:
     position: int
 
 
-def _restore(results: PyTree, arrays: list) -> PyTree:
+def _restore(results: tuple[_Static, list], arrays: list) -> PyTree:
+    """The results from their structure and their leaves. Modules are slow to build twice."""
+
     def restore(node: Any) -> Any:
         if isinstance(node, _Unchanged):
             return arrays[node.position]
         return node.value if isinstance(node, _Static) else node
 
-    return jax.tree.map(restore, results, is_leaf=lambda n: isinstance(n, _Static | _Unchanged))
+    return jax.tree.unflatten(results[0].value, map(restore, results[1]))
 
 
 @lean()
@@ -158,7 +160,8 @@ class Jitted:
                 results = function(*jax.tree.unflatten(structure, leaves))
             same = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
             wrap = lambda r: same.get(id(r), r) if isinstance(r, _ARRAYS) else _Static(r)
-            return jax.tree.map(wrap, results)
+            flat, form = jax.tree.flatten(results)
+            return _Static(form), list(map(wrap, flat))
 
         def compiled(function: Callable, style: Style) -> Any:
             options = _accepted(tuple(_options(style, small).items())) if tuned else None
