@@ -39,9 +39,10 @@ def random_programs(count, n):
     return tuple(map(jnp.asarray, (Q, c, A, b, G, h))), w, x, gradient
 
 
-def program(tol, Q, c, A, b, G, h):
+def program(tol, Q, c, A, b, G, h, **options):
     lower, upper = jnp.append(b, jnp.full_like(h, -jnp.inf)), jnp.append(b, h)
-    return js.QuadraticProgram(Q, c, jnp.vstack([A, G]), lower, upper, -np.inf).solve(tol).x
+    qp = js.QuadraticProgram(Q, c, jnp.vstack([A, G]), lower, upper, -np.inf)
+    return qp.solve(tol, **options).x
 
 
 def function(tol, Q, c, A, b, G, h):

@@ -85,5 +85,7 @@ def test_repeated_rows_share_the_derivative_and_an_infeasible_member_has_none(qu
 
 def test_a_batch_of_large_qps_with_small_multipliers(quick_jit):
     data, w, _, expected = batch.random_programs(48, 100)
-    total = lambda *data: jnp.sum(w * jax.vmap(lambda *qp: batch.program(1e-6, *qp))(*data))
+    # Under the metric that the solve ends with, the linear solve would take about 45 products.
+    solve = lambda *qp: batch.program(1e-6, *qp, adjoint=js.ImplicitAdjoint(max_steps=20))
+    total = lambda *data: jnp.sum(w * jax.vmap(solve)(*data))
     np.testing.assert_allclose(quick_jit(jax.grad(total, 1))(*data), expected, atol=1e-5)

@@ -213,7 +213,8 @@ class FactoredStructure(ProgramStructure):
         """With a large ty on the rows that bind and none on the rest, the eigenvalues are ±1."""
         binds = P(tree.full_like(step, 1)).y != 0
         sharp = jnp.finfo(step.y.dtype).eps ** -Penalty.sharpening
-        large, small = jnp.maximum(metric.ty, sharp * step.y), jnp.minimum(metric.ty, step.y / sharp)
+        large = jnp.maximum(metric.ty, sharp * step.y)
+        small = jnp.minimum(metric.ty, step.y / sharp)
         return self.problem.metric_with(jnp.where(binds, large, small))
 
     def fuse(self, part: Callable[[], PyTree]) -> PyTree:
