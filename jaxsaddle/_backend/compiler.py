@@ -41,7 +41,7 @@ _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 def _options(style: Style, one_thread: bool) -> dict[str, Any]:
     hurried = jax.config.values.get("jax_disable_most_optimizations")
-    optimised = style == "kernels" or (style == "general" and not hurried)
+    optimised = style != "once" and not hurried
     quick = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 4,
@@ -160,8 +160,8 @@ class Jitted:
                 results = function(*jax.tree.unflatten(structure, leaves))
             same = {id(a): _Unchanged(i) for i, a in enumerate(arrays) if a.dtype == np.uint32}
             wrap = lambda r: same.get(id(r), r) if isinstance(r, _ARRAYS) else _Static(r)
-            flat, form = jax.tree.flatten(results)
-            return _Static(form), list(map(wrap, flat))
+            flat, treedef = jax.tree.flatten(results)
+            return _Static(treedef), list(map(wrap, flat))
 
         def compiled(function: Callable, style: Style) -> Any:
             options = _accepted(tuple(_options(style, small).items())) if tuned else None
