@@ -95,9 +95,37 @@ def equilibrate(
     anew: Bool[Array, ""],
 ) -> Point:
     """The units at `point` if they are wanted `anew`; else `old`, without any product."""
+    gradient, limit = tree.zero_nonfinite(gradient), longest(tree.dtype(point))
+    slope, rounds = tree.absolute(gradient), jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
+    units, terms, response, own = _sinkhorn(hessian, sets, point, slope, rounds)
+    data = tree.add(terms, slope)
+
+    pull = tree.add(
+        terms, Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
+    )
+    # x has to reach as far as a violated row asks, however short that has made the row's unit.
+    # The same for y would risk multipliers that are too large, and those never come back.
+    reach = tree.zero_nonfinite(tree.div(tree.scale(LAST_SWEEPS, pull.y), response.y))
+    pull = Point(tree.mul(pull.x, units.x), reach)
+    players = zip(units, data, pull, response, own, strict=True)
+    scale, level = _scales(*jnp.stack([_load(*v, tree.dtype(point)) for v in players], 1))
+
+    def leaf(unit: Array, response: Array, data: Array, z: Array) -> Array:
+        """Without curvature a coordinate goes by its slope, and without that by its size."""
+        flat = jnp.where(data > 0, level / data, jnp.abs(z) + (z == 0))
+        return jnp.clip(jnp.where(response > 0, unit, flat), 1 / limit, limit)
+
+    found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
+    found = Point(*map(admitted, sets, found, tree.add(response, data)))
+    return tree.where(anew, found, old)
+
+
+def _sinkhorn(
+    hessian: Callable[[Point], Point], sets: Point, point: Point, slope: Point, rounds: Array
+) -> tuple[Point, Point, Point, Point]:
+    """Units that scale H; the terms H·|z|; H times those units, and a player's own part of that."""
     size, zeros, dtype = tree.absolute(point), tree.full_like(point, 0), tree.dtype(point)
-    both, gradient = all(map(tree.size, point)), tree.zero_nonfinite(gradient)
-    slope = tree.absolute(gradient)
+    both = all(map(tree.size, point))
 
     def improve(number: Int[Array, ""], carry: tuple) -> tuple:
         """Round 0 finds the terms H·|z|. Each of the two probes moves one player."""
@@ -114,9 +142,9 @@ def equilibrate(
             return tree.add(sums, (change, own))
 
         response, own = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add, (zeros, zeros))
-        terms = tree.where(first, tree.add(response, slope), terms)
-        weight = (number > 1).astype(dtype)
-        border = Point(*(_border(*v, weight) for v in zip(units, terms, response, strict=True)))
+        terms, weight = tree.where(first, response, terms), (number > 1).astype(dtype)
+        players = zip(units, tree.add(terms, slope), response, strict=True)
+        border = Point(*(_border(*v, weight) for v in players))
         halfway = lambda u, r, d: jnp.where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r + d))
         units = Point(*map(admitted, sets, tree.map(halfway, units, response, border), response))
         # One probe may miss a row by chance, so the last few count together.
@@ -124,36 +152,19 @@ def equilibrate(
         response, own = tree.add_scaled((response, own), kept, carry[2:])
         return units, terms, response, own
 
-    rounds = jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
     start = tree.full_like(point, 1), zeros, zeros, zeros
-    units, data, response, own = jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
+    return jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
 
-    pull = Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
-    pull = tree.add(tree.sub(data, slope), pull)
-    # x has to reach as far as a violated row asks, however short that has made the row's unit.
-    # The same for y would risk multipliers that are too large, and those never come back.
-    reach = tree.zero_nonfinite(tree.div(tree.scale(LAST_SWEEPS, pull.y), response.y))
-    pull = Point(tree.mul(pull.x, units.x), reach)
-    load, share = jnp.stack(
-        [_load(*v, dtype) for v in zip(units, data, pull, response, own, strict=True)], 1
-    )
+
+def _scales(load: Float[Array, " 2"], share: Float[Array, " 2"]) -> tuple[Array, Array]:
+    """The factors for the units of x and of y, which H leaves open, and the energy they give."""
     # A player's load is answered by itself and by the other, as they share in its curvature.
     scale = jnp.maximum(load * share, (load * (1 - share))[::-1])
     scale = jnp.maximum(scale, (scale * share * (1 - share))[::-1])
     # If the other has no load, the share says only how the sweeps have drifted.
     scale = jnp.where((load[::-1] == 0) & (load * share > 0), load / share, scale)
     scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
-    level = jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
-    limit = longest(dtype)
-
-    def leaf(unit: Array, response: Array, data: Array, size: Array) -> Array:
-        """Without curvature a coordinate goes by its slope, and without that by its size."""
-        flat = jnp.where(data > 0, level / data, size + (size == 0))
-        return jnp.clip(jnp.where(response > 0, unit, flat), 1 / limit, limit)
-
-    found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, size)
-    found = Point(*map(admitted, sets, found, tree.add(response, data)))
-    return tree.where(anew, found, old)
+    return scale, jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
 
 
 def _border(units: PyTree, data: PyTree, response: PyTree, weight: Array) -> PyTree:

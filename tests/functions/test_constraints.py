@@ -12,7 +12,9 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxsaddle as js
+from jaxsaddle.core.problem import Point
 from jaxsaddle.functions.inputs import pose
+from jaxsaddle.functions.rewrite import constrained, units
 from jaxsaddle.functions.rewrite.split import Split
 from jaxsaddle.sets import (
     L1,
@@ -144,3 +146,18 @@ def test_the_units_of_multipliers_follow_those_of_the_problem():
 
     odd = np.array(1e7), 10 ** rng.uniform(-6, 6, 4), 10 ** rng.uniform(-6, 6, 5)
     np.testing.assert_allclose(units(*odd), units(np.array(1.0), np.ones(4), np.ones(5)))
+
+
+def test_sides_that_are_rounding_noise_give_the_units_of_zeros():
+    """Here all of the equations' values are noise, which only the inequality's violation shows."""
+
+    @jax.jit
+    def found(side):
+        def constraints(z):
+            return Point(constrained.Constraints(5 - z.x[2:], z.x[:1] - z.x[1:2] - side), None)
+
+        start = Point(jnp.zeros(3), None)
+        spaces = Point(*(js.sets.as_set(None, v) for v in start))
+        return jax.tree.leaves(units.find_units(lambda z: z.x.sum(), constraints, spaces, start))
+
+    np.testing.assert_allclose(np.hstack(found(1e-17)), np.hstack(found(0.0)), rtol=1e-9)
