@@ -93,7 +93,8 @@ def advance(
     force = shared(each(lambda alone, a, b: a if alone else b, separable, leaves(g), free))
     clip = each(moments.clipping, old, force)
     raw, free, force = (tree.mul(clip, v) for v in (leaves(g), free, force))
-    new = each(functools.partial(moments.observe, k), old, free, force, shared(free))
+    lengths = shared(free)
+    new = each(functools.partial(moments.observe, k), old, free, force, lengths)
     state = _note_work(state, work, span, tree.total([v != 0 for v in free]), k)
 
     fast = shared([jnp.sqrt(m.fast_power) for m in new])
@@ -102,7 +103,9 @@ def advance(
     unit = Work.steps * state.work / jnp.sqrt(jnp.maximum(state.moving, 1))
     sizes = shared([m.size for m in new])
     radii = each(functools.partial(radius.whole, unit, k), new, sizes, separable)
-    new = _annealed(new, radii, work, span, k)
+    growth = _annealing(new, radii, work, span, k)
+    # An idle multiplier is spared, so that it is quick when its constraint starts to bind.
+    new = each(lambda m, v: m._replace(squares=m.squares * (1 + growth * (v > 0))), new, lengths)
     radii = tree.scale(scale, each(functools.partial(radius.used, k), new, radii, fast, separable))
     steps = each(_integral_step, new, radii)
     hidden = leaves(_step(space, *map(rebuild, (hidden, steps, raw))))
@@ -133,14 +136,13 @@ def _note_work(
     )
 
 
-def _annealed(
+def _annealing(
     entries: list[Moments], radii: list[Entries], work: Scalar, span: Scalar, k: Scalar
-) -> list[Moments]:
-    """`entries` with the growth of G that the model's own noise adds in `span` steps."""
+) -> Scalar:
+    """The relative growth of G that the model's own noise adds in `span` steps."""
     pull = tree.total([r * jnp.sqrt(m.squares / k) for m, r in zip(entries, radii, strict=True)])
     theta = jnp.minimum(divide(Work.heat * jnp.abs(work), pull), Work.most)
-    growth = 1 + theta**2 * span * k / (k**2 + Work.settled**2)
-    return [m._replace(squares=m.squares * growth) for m in entries]
+    return theta**2 * span * k / (k**2 + Work.settled**2)
 
 
 def _integral_step(m: Moments, r: Entries) -> Entries:

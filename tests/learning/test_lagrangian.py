@@ -69,7 +69,7 @@ def test_one_multiplier_for_each_example_of_which_a_batch_touches_a_few():
 
     L = js.Lagrangian(terms, jnp.zeros(44), [np.arange(size)])
     opt, params = js.minimax(optax.sgd(0.01), Y=L.Y), (jnp.ones(44), L.y0)
-    (_, y), state = train(opt, L, params, [np.arange(40)], 30_000, batch_size=size)
+    (_, y), state = train(opt, L, params, [np.arange(40)], 20_000, batch_size=size)
     expected = np.maximum(floors, 0) * (np.arange(44) < 40)
     x, mean = js.averaged(state)
     np.testing.assert_allclose(x, expected, atol=0.05)

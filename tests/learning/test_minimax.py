@@ -178,6 +178,8 @@ def test_a_noisy_model_slows_the_multiplier_and_does_not_stop_it():
     calm, shaken = path(noise * [1, 0]), path(noise)
     np.testing.assert_allclose([calm.mean(), shaken.mean()], 1.5, atol=0.03)
     assert shaken.std() < 0.6 * calm.std()
+    noise[:, 0] -= 2 * (abs(np.arange(STEPS) - 1000) < 970)  # slack from step 30 to step 1970
+    np.testing.assert_allclose(path(noise)[300:].mean(), 1.5, atol=0.05)
 
 
 def test_a_step_stores_neither_the_update_nor_a_copy_of_the_state():
