@@ -3,7 +3,8 @@
     python -m benchmarks.minimax_cost [--batches N ...]
 
 A step is the gradient and the update, compiled together, with its arguments donated. The variants
-take turns, and the median of each is shown. A batch of 0 times the update alone.
+take turns, and the median of each is shown. A batch of 0 times the update alone. The last variant
+is Optax's own way to skip a batch that is not finite.
 """
 
 import argparse
@@ -25,6 +26,7 @@ OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
     "js.minimax": js.minimax(optax.adam(1e-3), Y=js.sets.Simplex()),
     "average=False": js.minimax(optax.adam(1e-3), Y=js.sets.Simplex(), average=False),
+    "optax.apply_if_finite": optax.apply_if_finite(optax.adam(1e-3), 10),
 }
 
 
@@ -60,7 +62,7 @@ def stepper(opt, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 128])
+    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 64, 128])
     print_header("batch", *OPTIMIZERS)
     for size in parser.parse_args().batches:
         steppers = [stepper(opt, size) for opt in OPTIMIZERS.values()]
