@@ -49,7 +49,8 @@ def width(part: AbstractSet, start: PyTree) -> PyTree:
 def whole(work: Scalar, k: Scalar, m: Moments, size: Entries, separable: bool) -> Entries:
     """r, from an entry's share of the `work` and the largest `size` of the mean of h."""
     n = interval(k, m)
-    guess, borrowed, reach = divide(work * n, m.peak), 0.0, 1.0
+    guess = divide(work * n, m.peak)
+    borrowed, reach = jnp.zeros_like(guess), jnp.ones_like(guess)
     if separable:
         stakes = size * m.peak
         usual = jnp.sum(divide(stakes, stakes.sum()) * stakes)  # The idle entries do not count.
