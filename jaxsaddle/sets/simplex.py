@@ -88,7 +88,7 @@ def _project(v: Array, step: Array, total: Array, free: Array | None) -> Array:
 def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """On the support, u = v − level·step, and the level keeps the sum."""
     (v, step, _, free), (dv, dstep, dtotal, _) = primals, tangents
-    u, most = _project(*primals), jnp.finfo(v.dtype).max
+    u, most = _project(*primals), float(jnp.finfo(v.dtype).max)
     support = ~(u <= 0) if free is None else free | ~(u <= 0)
     # A total that grows from zero goes to the highest score.
     first = v / step >= jnp.max(v / step, -1, keepdims=True)
