@@ -104,7 +104,9 @@ class FactoredProblem(AbstractFormProblem):
         """A point of `program`, with the reduced costs of the bounds that it lies on."""
         form = self.program.form
         x, y = form.X.confine(point.x), form.Y.confine(point.y)
-        reduced = form.reduced_costs(x, y)
+        # `valid` has every batch axis of the data. To multiply a batch of matrices by one shared
+        # start, XLA would copy them all.
+        reduced = form.reduced_costs(*(jnp.where(self.valid, v, 0) for v in (x, y)))
         binds = x == jnp.where(reduced > 0, form.X.lower, form.X.upper)
         return Point(x, jnp.append(y, jnp.where(binds, reduced, 0)))
 
