@@ -56,7 +56,7 @@ class Ours:
         return self.family.answer(self.solution)
 
 
-OURS = Contender("contest.Ours", 8)
+OURS = Contender("contest.Ours", 4)
 
 
 class Case:

@@ -62,7 +62,7 @@ def stepper(opt, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 64, 128])
+    parser.add_argument("--batches", nargs="+", type=int, default=[0, 32, 64, 128, 256])
     print_header("batch", *OPTIMIZERS)
     for size in parser.parse_args().batches:
         steppers = [stepper(opt, size) for opt in OPTIMIZERS.values()]
