@@ -9,17 +9,14 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.training_tasks import (
-    ALL,
     DIGITS,
     IMAGES,
     PATIENTS,
     PROGRESS,
     SEX_AND_AGE,
-    Task,
     cross_entropy,
+    for_each_patient,
     forward,
-    network,
-    residuals,
     ridge,
     stratified,
     subject_to,
@@ -53,19 +50,10 @@ def intervals(x, rows):
 
 
 def monotone(rise=0.25):
-    """Regression in which half a deviation more of body mass raises every patient's prediction by
-    `rise`, with one multiplier for each.
-    """
-    n, heavier = len(PROGRESS), PATIENTS.at[:, 2].add(0.5)
-    objective = lambda x, rows: jnp.mean(residuals(x, rows) ** 2) + ridge(x, 1e-2)
+    """Half a deviation more of body mass raises every patient's prediction by `rise`."""
+    heavier = PATIENTS.at[:, 2].add(0.5)
     excess = lambda x, rows: rise + (forward(x, PATIENTS[rows]) - forward(x, heavier[rows]))[:, 0]
-    return Task(
-        lambda key: (network(key, (10, 16, 1)), jnp.zeros(n)),
-        uniform(n, 32),
-        lambda x, y, rows: objective(x, rows) + y[rows] @ excess(x, rows),
-        js.sets.NonNegative(),
-        lambda x, y: objective(x, ALL) + 0.05 * jnp.maximum(excess(x, ALL), 0).sum(),
-    )
+    return for_each_patient(excess, 0.05)
 
 
 HELD_OUT = {

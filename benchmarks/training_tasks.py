@@ -287,18 +287,22 @@ def rare_groups(count=24, cap=0.25):
     return Task(init, sample, L, js.sets.NonNegative(), score)
 
 
-def tube(width=1.5):
-    """Least squares with every patient's error in a tube, one multiplier for each."""
+def for_each_patient(excess, penalty):
+    """Least squares subject to `excess` ≤ 0 for every patient, with one multiplier for each."""
     n = len(PROGRESS)
     objective = lambda x, rows: jnp.mean(residuals(x, rows) ** 2) + ridge(x, 1e-2)
-    excess = lambda x, rows: abs(residuals(x, rows)) - width
     return Task(
         lambda key: (network(key, (10, 16, 1)), jnp.zeros(n)),
         uniform(n, 32),
         lambda x, y, rows: objective(x, rows) + y[rows] @ excess(x, rows),
         js.sets.NonNegative(),
-        lambda x, y: objective(x, ALL) + 0.2 * jnp.maximum(excess(x, ALL), 0).sum(),
+        lambda x, y: objective(x, ALL) + penalty * jnp.maximum(excess(x, ALL), 0).sum(),
     )
+
+
+def tube(width=1.5):
+    """Every patient's error lies in a tube."""
+    return for_each_patient(lambda x, rows: abs(residuals(x, rows)) - width, 0.2)
 
 
 def few_alarms(x, rows):
