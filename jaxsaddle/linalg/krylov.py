@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util import tree
 
 Linear = Callable[[PyTree], PyTree]
+
+# An eigenvalue counts as zero if it is under this many times the rounding of a product.
+ROUNDINGS = 16
 
 
 class _Direction(NamedTuple):
@@ -71,14 +74,35 @@ def _step(K: Linear, T: Linear, state: _Round) -> _Round:
     return _Round(d, r, Tr, s, Tq, ahead, new, beta, left, slope, norm, count + 1)
 
 
+def _rounding(K: Linear, T: Linear, like: PyTree) -> Array:
+    """The error of a product with TK, relative to its vector: that of K(3v)/3 − Kv.
+
+    A preconditioner is long where K is flat, so this may be far above the rounding of ‖TK‖. One
+    round of the power method turns v to where it is longest.
+    """
+
+    def measure(_: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        r = carry[0]
+        v = T(r)
+        length = _inverse(_length(r, v))
+        product = lambda a: tree.scale(length / a, K(tree.scale(a, v)))
+        pair = jax.lax.map(product, jnp.array([1, 3], length.dtype))
+        error = tree.map(lambda both: both[1] - both[0], pair)
+        return error, _length(error, T(error))
+
+    zero = jnp.zeros((), tree.dtype(like))
+    return jax.lax.fori_loop(0, 2, measure, (like, zero))[1]
+
+
 def least_squares(K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array) -> PyTree:
     """The x of `minimal_residual`, or NaN if `max_steps` products do not get there."""
-    x, solved, _ = minimal_residual(K, T, b, tol, max_steps)
+    noise = _rounding(K, T, tree.scale(_inverse(tree.largest(b)), b))
+    x, solved, _ = minimal_residual(K, T, b, tol, max_steps, noise)
     return tree.map(lambda v: jnp.where(solved, v, jnp.nan), x)
 
 
 def minimal_residual(
-    K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array
+    K: Linear, T: Linear, b: PyTree, tol: Array, max_steps: Array, noise: ArrayLike = 0.0
 ) -> tuple[PyTree, Array, Array]:
     """The shortest x that minimises ‖b − Kx‖, in the norms of the preconditioner T ≻ 0.
 
@@ -91,7 +115,7 @@ def minimal_residual(
     zeros, zero = tree.full_like(b, 0), jnp.zeros((), tree.dtype(b))
 
     def is_solved(state: _Round, size: Array) -> Array:
-        flat = state.slope <= eps ** (2 / 3) * state.norm * state.left
+        flat = state.slope <= (eps ** (2 / 3) * state.norm + ROUNDINGS * noise) * state.left
         return (state.left <= tol * size) | flat
 
     def refine(carry: tuple) -> tuple:
@@ -103,7 +127,9 @@ def minimal_residual(
         def unfinished(state: _Round) -> Array:
             # A round ends before rounding in the null space outweighs what is left to solve.
             growth = jnp.abs(state.new.growth)
-            clean = (eps * growth * state.norm * state.left < state.slope) & (state.beta > 0)
+            clean = (growth * (eps * state.norm + noise) * state.left < state.slope) & (
+                state.beta > 0
+            )
             going = ~is_solved(state, size) & ((state.products < 3) | clean)
             return going & (steps + state.products < max_steps)
 

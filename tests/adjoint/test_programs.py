@@ -89,3 +89,27 @@ def test_a_batch_of_large_qps_with_small_multipliers(quick_jit):
     solve = lambda *qp: batch.program(1e-6, *qp, adjoint=js.ImplicitAdjoint(max_steps=20))
     total = lambda *data: jnp.sum(w * jax.vmap(solve)(*data))
     np.testing.assert_allclose(quick_jit(jax.grad(total, 1))(*data), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype, error", [(np.float64, 1e-6), (np.float32, 1e-3)])
+@pytest.mark.parametrize("solve", [batch.program, batch.function])
+def test_a_matrix_step_does_not_magnify_a_flat_direction(solve, dtype, error, quick_jit):
+    """Three directions change nothing, so x is not unique and Qx is."""
+    count, n, rng = 12, 12, np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((count, n, n)))[0][..., 3:]
+    root, rows = (rng.standard_normal((count, k, n - 3)) @ basis.mT for k in (2 * n, 4))
+    Q, (A, G), (x, w) = root.mT @ root, np.split(rows, 2, 1), rng.standard_normal((2, count, n, 1))
+    data = Q, (-Q @ x)[..., 0], A, (A @ x)[..., 0], G, (G @ x)[..., 0] + 1
+
+    def gradients(w, *data):
+        pullback = jax.vjp(lambda *data: solve(None, *data), *data)[1]
+        return pullback(data[0] @ w)[3], pullback(w)[1]
+
+    given = (v.astype(dtype) for v in (w[..., 0], *data))
+    by_b, by_c = quick_jit(jax.vmap(gradients))(*given)
+    inverse = np.linalg.pinv(np.block([[Q, A.mT], [A, np.zeros((count, 2, 2))]]), 1e-10)
+    expected = (inverse[:, n:, :n] @ Q @ w)[..., 0]
+    assert np.abs(by_b - expected).max() < error * np.abs(expected).max()
+    # That by c does not exist, and is of the size of the least-squares one.
+    ratio = np.linalg.norm(by_c, axis=1) / np.linalg.norm(inverse[:, :n, :n] @ w, axis=(1, 2))
+    assert (ratio > 0.1).all() and (ratio < 10).all()

@@ -133,11 +133,12 @@ class FactoredProblem(AbstractFormProblem):
         return FactoredMemory(memory, self._first_ty, zero, zero)
 
     def metric(self, point: Point, motion: Point, memory: FactoredMemory) -> Metric:
-        return self.metric_with(memory.ty)
+        return self.metric_with(memory.ty, Penalty.free_share * memory.ty)
 
-    def metric_with(self, ty: Dual) -> Metric:
+    def metric_with(self, ty: Dual, ridge: Dual) -> Metric:
+        """A variable without bounds has no row, and takes the `ridge` in place of its ty."""
         m = self.program.form.b.size
-        weight = jnp.where(self._live, ty, Penalty.free_share * ty)
+        weight = jnp.where(self._live, ty, ridge)
         return Metric(self.normal.inverse(ty[:m], weight[m:]), ty)
 
     def assess(self, point: Point, memory: FactoredMemory, metric: Metric | None = None) -> Reading:
@@ -212,12 +213,17 @@ class FactoredStructure(ProgramStructure):
         return super().respond(trial, memory)._replace(evaluations=1 + self.solve_passes)
 
     def preconditioner(self, metric: Metric, step: Point, P: Callable[[Point], Point]) -> Metric:
-        """With a large ty on the rows that bind and none on the rest, the eigenvalues are ±1."""
+        """With a large ty on the rows that bind and none on the rest, the eigenvalues are ±1.
+
+        The ridge stays well above rounding: a direction in which the answer is not unique must
+        not outweigh all others.
+        """
         binds = P(tree.full_like(step, 1)).y != 0
         sharp = jnp.finfo(step.y.dtype).eps ** -Penalty.sharpening
         large = jnp.maximum(metric.ty, sharp * step.y)
-        small = jnp.minimum(metric.ty, step.y / sharp)
-        return self.problem.metric_with(jnp.where(binds, large, small))
+        ridge = step.y / sharp**2
+        small = jnp.clip(metric.ty, ridge, step.y / sharp)
+        return self.problem.metric_with(jnp.where(binds, large, small), ridge)
 
     def fuse(self, part: Callable[[], PyTree]) -> PyTree:
         return part()  # Not as one kernel: dense products are faster by XLA's libraries.
