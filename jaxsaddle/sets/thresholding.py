@@ -11,9 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.decompositions import eigh, svd
+from .._backend.decompositions import eigh, in_turn, svd
 from .base import divide, matmul
 from .simplex import project_simplex
+
+# Singular values come from the Gram matrix if there are this many, and if that magnifies rounding
+# by no more than the rounding unit to minus this power. Often under one in this many is kept.
+GRAM_FROM, GRAM_POWER, FEW = 64, 0.2, 8
 
 
 def symmetric(a: Array) -> Array:
@@ -80,11 +84,39 @@ def _shrink_eigenvalues_jvp(to_trace: bool, primals: tuple, tangents: tuple) -> 
     return jax.jvp(partial(_series, to_trace=to_trace), primals, tangents)
 
 
+def _by_svd(a: Array, amount: Array) -> Array:
+    left, values, right = svd(a)
+    return compose(left, _shrink(values, amount, False), right)
+
+
+def _by_gram(a: Array, amount: Array) -> Array:
+    """A·V·diag(max(1 − amount/σ, 0))·Vᵀ for one tall matrix, from AᵀA = V·diag(σ²)·Vᵀ.
+
+    That takes a third of the time of an SVD, and magnifies rounding by σ₁/amount.
+    """
+    scaled, eps = a / amount, jnp.finfo(a.dtype).eps
+    gram = matmul(scaled.T, scaled)
+    bounded = jnp.trace(gram) <= len(gram) * eps ** (-2 * GRAM_POWER)
+    squares, vectors = eigh(jnp.where(bounded, gram, 0))
+    kept = 1 - jax.lax.rsqrt(jnp.maximum(squares, 1))
+
+    def through(rank: int) -> Array:
+        top = vectors[:, -rank:]
+        return compose(matmul(a, top), kept[-rank:], top.T)
+
+    few = len(gram) // FEW
+    accurate = bounded & (squares[-1] <= eps ** (-2 * GRAM_POWER))
+    ways = lambda: _by_svd(a, amount), lambda: through(len(gram)), lambda: through(few)
+    return jax.lax.switch(jnp.where(accurate, 1 + (squares[-few - 1] <= 1), 0), ways)
+
+
 @jax.custom_jvp
 def shrink_singular_values(a: Array, amount: Array) -> Array:
     """Lower the singular values by `amount`, but not past 0."""
-    left, values, right = svd(a)
-    return compose(left, _shrink(values, amount, False), right)
+    if min(a.shape[-2:]) < GRAM_FROM:
+        return _by_svd(a, amount)
+    upright = (lambda v: v) if a.shape[-2] >= a.shape[-1] else jnp.matrix_transpose
+    return upright(in_turn(_by_gram, upright(a), jnp.broadcast_to(amount, a.shape[:-2])))
 
 
 @shrink_singular_values.defjvp

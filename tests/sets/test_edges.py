@@ -211,3 +211,15 @@ def test_a_matrix_inside_the_cone_is_projected_and_differentiated_without_roundi
     assert np.array_equal(jax.jit(sets.PSDCone().project)(inside), inside)
     moved = jax.jit(lambda a, d: jax.jvp(sets.PSDCone().project, (a,), (d,))[1])(inside, way)
     assert np.array_equal(moved, way)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(90, 64), (64, 90)])
+def test_a_large_matrix_keeps_its_digits_whatever_the_threshold(shape, dtype):
+    """Few singular values are kept, then many, then so many that a Gram matrix would lose them."""
+    left, _, right = np.linalg.svd(np.random.default_rng(0).standard_normal(shape), False)
+    values, weights = np.geomspace(1, 1e-9, 64), np.array([2, 0.3, 0.05, 1e-3, 1e-7, 0])
+    a = np.broadcast_to(left * values @ right, (len(weights), *shape)).astype(dtype)
+    found = jax.jit(sets.NuclearNorm.project)(sets.NuclearNorm(weights), a)
+    expected = left * np.maximum(values - weights[:, None], 0)[:, None] @ right
+    np.testing.assert_allclose(found, expected, rtol=0, atol=100 * np.finfo(dtype).eps)
