@@ -28,9 +28,13 @@ STEEPEST = 8
 # A full tx answers any ty, as in the method of multipliers. So y takes the long steps that it would
 # if x moved by this part of its usual motion.
 LEAN = 0.05
-# An unconstrained block takes a full matrix if it has at most this many entries, and its
-# Hessian columns fit in this many numbers.
-FULL_UP_TO, FULL_MEMORY = 256, 2**24
+# An unconstrained block takes a full matrix if it has at most this many entries, and their number
+# times that of all variables is at most this.
+FULL_UP_TO, FULL_WORK = 256, 2**24
+# So does one of up to this many if L holds this many numbers for each entry of the matrix, and this
+# share of the numbers that a dense Hessian would have in its columns. The matrix is then cheap
+# beside a gradient.
+TALL_UP_TO, TALL, DENSE = 512, 16, 0.25
 
 Hessian = Callable[[Point], Point]
 
@@ -44,24 +48,27 @@ class Known(NamedTuple):
     energy: Array
 
 
-def full_blocks(sets: Point, sizes: Point) -> Point:
-    """Whether x, and whether y, takes a full matrix."""
+def full_blocks(sets: Point, sizes: Point, data: int) -> Point:
+    """Whether x, and whether y, takes a full matrix, if L holds `data` numbers."""
 
     def is_full(space: AbstractSet, n: int) -> bool:
-        return isinstance(space, Free) and 1 < n <= FULL_UP_TO and n * sum(sizes) <= FULL_MEMORY
+        small = n <= FULL_UP_TO and n * sum(sizes) <= FULL_WORK
+        tall = n <= TALL_UP_TO and data >= n * max(TALL * n, DENSE * sum(sizes))
+        return isinstance(space, Free) and n > 1 and (small or tall)
 
     return Point(*map(is_full, sets, sizes))
 
 
-def products(sets: Point, sizes: Point) -> int:
-    """The Hessian products that `learn_metric` takes."""
-    return PROBES + sum(n for full, n in zip(full_blocks(sets, sizes), sizes, strict=True) if full)
+def products(full: Point, sizes: Point) -> int:
+    """The Hessian products that `learn_metric` takes. One of each player's makes a whole one."""
+    return PROBES + sum(n for is_full, n in zip(full, sizes, strict=True) if is_full)
 
 
-def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, seed: Array) -> Metric:
+def learn_metric(
+    hessian: Hessian, sets: Point, full: Point, motion: Point, known: Known, seed: Array
+) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
-
-    full, zeros = full_blocks(sets, Point(*map(tree.size, motion))), tree.full_like(motion, 0)
+    zeros = tree.full_like(motion, 0)
     if full.x and not full.y:
         motion = motion._replace(x=tree.scale(LEAN, motion.x))
 
@@ -77,15 +84,20 @@ def learn_metric(hessian: Hessian, sets: Point, motion: Point, known: Known, see
     )
     change = tree.add(response, known.drive)
     tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
+    along_x, along_y = lambda v: hessian(Point(v, zeros.y)), lambda v: hessian(Point(zeros.x, v))
+
+    def for_y(v: PyTree) -> PyTree:
+        cross, own = along_y(v)
+        return tree.sub(along_x(apply(tx, cross)).y, own)
+
+    def for_x(v: PyTree) -> PyTree:
+        own, cross = along_x(v)
+        return tree.add(own, along_y(apply(ty, cross)).x)
+
     if full.y:
-
-        def along_y(v: PyTree) -> tuple[PyTree, PyTree]:
-            other, own = hessian(Point(zeros.x, v))
-            return tree.scale(-1, own), other
-
-        ty = _full(along_y, ty, tx)
+        ty = _full(for_y, ty)
     if full.x:
-        tx = _full(lambda v: hessian(Point(v, zeros.y)), tx, ty)
+        tx = _full(for_x, tx)
     return Metric(tx, ty)
 
 
@@ -113,21 +125,13 @@ def _diagonal(
     return space.admit(tree.map(leaf, motion, change, units, terms))
 
 
-def _full(columns: Callable[[PyTree], tuple], diagonal: PyTree, other: PyTree) -> DenseStep:
-    """(∇xx L + ∇xy L·ty·∇yx L)⁻¹, or its mirror image for y; `diagonal` if that fails."""
+def _full(product: Callable[[PyTree], PyTree], diagonal: PyTree) -> DenseStep:
+    """(∇xx L + ∇xy L·ty·∇yx L)⁻¹ from its `product`, or the same for y; else `diagonal`."""
     steps, unflatten = ravel_pytree(diagonal)
     root, n, eps = jnp.sqrt(steps), steps.size, float(jnp.finfo(steps.dtype).eps)
     identity = jnp.eye(n, dtype=steps.dtype)
-
-    def column(_: Array, e: Array) -> tuple:
-        own, cross = columns(unflatten(root * e))
-        return root * ravel_pytree(own)[0], cross, apply(other, cross)
-
     # In units of the diagonal metric, where the entries are of order one at most.
-    matrix, cross, stepped = map_basis(column, root)
-    for a, b in zip(jax.tree.leaves(cross), jax.tree.leaves(stepped), strict=True):
-        axes = list(range(1, a.ndim))
-        matrix += jnp.tensordot(a, b, (axes, axes), precision="highest")
+    matrix = map_basis(lambda _, e: root * ravel_pytree(product(unflatten(root * e)))[0], root)
     # The first term outweighs rounding; the second bounds the step where L is flat.
     ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
     factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))

@@ -27,6 +27,9 @@ RESTLESS_EPOCHS = 5
 # A point that has grown by this factor has no saddle point to go to, if this part of the terms of L
 # still drives it on.
 ESCAPE, DRIVE = 1e12, 1e-6
+# From this growth on, a player may be running ahead, unless it outpulls its opponent by the root of
+# the growth or by the rounding unit to minus this power.
+RUNAWAY, RAY_POWER = 1e3, 0.25
 
 
 class Progress(NamedTuple):
@@ -69,8 +72,11 @@ def judge(
     error: Float[Array, ""],
     steps: Int[Array, ""],
     tol: Float[Array, ""],
-) -> tuple[Progress, Trend, Int[Array, ""]]:
-    """Return the progress and the trend after one more examination, and the status."""
+) -> tuple[Progress, Trend, Int[Array, ""], Bool[Array, " 2"]]:
+    """Return the progress and the trend after one more examination, and the status.
+
+    Last comes, for x and for y, whether it runs ahead of an opponent that could still answer it.
+    """
     eps, point, moved = (
         float(jnp.finfo(tol.dtype).eps),
         centre.point,
@@ -78,14 +84,16 @@ def judge(
     )
     mean = Point(*(tree.map(lambda u, v=v: 1 / (u * tree.size(v)), v) for v in centre.units))
     pairs = [(tree.absolute(v), mean) for v in (point, centre.anchor, moved)]
-    length, before, motion, slopes = by_player(*pairs, (tree.absolute(residual), centre.units)).T
+    pairs += [(tree.absolute(residual), v) for v in (centre.units, tree.absolute(point))]
+    length, before, motion, slopes, pull = by_player(*pairs).T
     was = jnp.where(before.sum() > 0, before.sum(), 1)
     trend = Trend(
         growth=trend.growth + tree.zero_nonfinite(jnp.log(length.sum() / was)),
         roughness=jnp.where(terms.rough, 1, trend.roughness / 2),
     )
 
-    extent, slope = tree.largest(point), slopes.sum()
+    extents = Point(*map(tree.largest, point))
+    extent, slope = jnp.maximum(*extents), slopes.sum()
     measures = jnp.stack([error, slope])
     better = measures < PROGRESS * old.records
     idle = tree.largest(tree.div(moved, centre.size)) < IDLE_MOTION * jnp.minimum(error, 1)
@@ -112,13 +120,18 @@ def judge(
     flattened = (slope < eps**3 * new.first_slope) & (grown > 2)
     # On its way out a point stops where rounding hides what drives it.
     drifted = stuck & (grown > eps**-TINY_POWER)
-    # Multipliers that grow and cancel show that the solve went astray, and nothing about L.
-    astray = (terms.trust < 1e-3) & (tree.largest(point.y) > tree.largest(point.x))
+    # As with a Farkas ray, a player's pull over its opponent's says how many times its own size the
+    # opponent would have to move to answer it. On the way to infinity that grows with the point.
+    moving, odds = motion > MOVING * length, jnp.minimum(jnp.sqrt(grown), eps**-RAY_POWER)
+    ahead = moving & (grown > RUNAWAY) & (pull < odds * pull[::-1])
+    # Multipliers that grow and cancel, or that x could still answer, show that the solve went
+    # astray, and nothing about L.
+    answerable = (extents.y > odds * extents.x) & (pull[1] < odds * (pull + slopes)[0])
+    astray = answerable | ((terms.trust < 1e-3) & (extents.y > extents.x))
     driven = ~(tree.dot(residual, point) <= max(DRIVE, 100 * eps) * terms.energy * tree.size(point))
     # While both players are on the move, one may yet catch up with the other.
-    alone = (motion <= MOVING * length).any()
     beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)
-    escaped = driven & ((alone & (grown > ESCAPE)) | (grown > beyond))
+    escaped = driven & ((~moving.all() & (grown > ESCAPE)) | (grown > beyond))
     leaving = (escaped | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
     rounding |= motion.sum() == 0
@@ -133,4 +146,4 @@ def judge(
     for code, applies in reversed(cases.items()):
         status = jnp.where(applies, jnp.int32(code), status)
     ended = status != Status.running.value
-    return new, trend, jnp.where(ended & new.nonconvex, jnp.int32(Status.nonconvex), status)
+    return new, trend, jnp.where(ended & new.nonconvex, jnp.int32(Status.nonconvex), status), ahead

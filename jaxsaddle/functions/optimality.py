@@ -84,7 +84,9 @@ def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable)
     )
 
 
-def residual(sets: Point, point: Point, gradient: Point, scales: Scales) -> tuple[Point, Reading]:
+def residual(
+    sets: Point, point: Point, value: Array, gradient: Point, scales: Scales
+) -> tuple[Point, Reading]:
     """The projected gradient, from a step of size/terms, and the reading that it gives."""
     longest = jnp.finfo(tree.dtype(point)).max ** 0.8
     # Rounding would lose the step of a coordinate that has outgrown its size.
@@ -100,6 +102,8 @@ def residual(sets: Point, point: Point, gradient: Point, scales: Scales) -> tupl
     merit = jnp.sqrt(
         tree.total(tree.map(lambda a, b, g: a * b + 0 * g, moved, projected, gradient))
     )
+    # Outside the domain of L a formula such as 1/x for the slope of log x may still work.
+    merit = jnp.where(jnp.isfinite(value), merit, jnp.nan)
     return projected, Reading(jnp.where(jnp.isnan(merit), jnp.nan, error), merit)
 
 

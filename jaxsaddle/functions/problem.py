@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend.sharding import on_one_device
 from .._util import tree
@@ -50,6 +50,13 @@ class Memory(NamedTuple):
         return self.terms / tree.size(self.units)
 
 
+class Detail(NamedTuple):
+    """What a restart needs of a reading."""
+
+    drive: Point
+    ahead: Bool[Array, " 2"]  # see `diagnosis.judge`; only an examination finds it true
+
+
 class Lagrangian(AbstractProblem):
     """The problem whose gradients and curvature come from autodiff."""
 
@@ -58,6 +65,9 @@ class Lagrangian(AbstractProblem):
     Y: AbstractSet
     fixed: PyTree  # the leaves of the user's (x, y) that are not solved for
     sizes: Point = eqx.field(static=True)  # the entries of x and of y
+    # Whether the state may be saved. A saved run loads only into arrays of its own shapes, so the
+    # size of the data has no say in those of its metric.
+    storable: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def rewritten(
         self, function: AbstractFunction, X: AbstractSet, Y: AbstractSet, start: Point
@@ -80,11 +90,6 @@ class Lagrangian(AbstractProblem):
     def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
         return jax.value_and_grad(lambda z: self.function(*z))(point)
 
-    def _defined_gradient(self, point: Point) -> tuple[Array, Point]:
-        """NaN outside the domain of L, where a formula such as 1/x for log x may still work."""
-        value, gradient = self._value_and_gradient(point)
-        return value, tree.map(lambda g: jnp.where(jnp.isfinite(value), g, jnp.nan), gradient)
-
     def _hessian(self, point: Point, unit: Point) -> curvature.Hessian:
         return linearize(self.gradient, point, tree.add(tree.absolute(point), unit))[1]
 
@@ -99,11 +104,10 @@ class Lagrangian(AbstractProblem):
         return self.structure.metric(point, motion, memory, self.assess(point, memory))
 
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
-        gradient = self._defined_gradient(point)[1]
-        residual, reading = optimality.residual(self._sets, point, gradient, memory.scales)
-        return reading._replace(
-            detail=curvature.drive(residual, gradient, memory.progress.has_edge)
-        )
+        value, gradient = self._value_and_gradient(point)
+        residual, reading = optimality.residual(self._sets, point, value, gradient, memory.scales)
+        drive = curvature.drive(residual, gradient, memory.progress.has_edge)
+        return reading._replace(detail=Detail(drive, jnp.zeros(2, bool)))
 
     def examine(
         self,
@@ -116,7 +120,7 @@ class Lagrangian(AbstractProblem):
     ) -> Verdict:
         sets, fresh, progress = self._sets, memory.stamp >= 0, memory.progress
         trend, edges = tree.map(lambda v: jnp.where(fresh, 0, v), (memory.trend, progress.edges))
-        value, gradient = self._defined_gradient(point)
+        value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
         unit = units.follow(memory.units, point, *memory.scales, memory.energy)
@@ -125,16 +129,16 @@ class Lagrangian(AbstractProblem):
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
         reach = optimality.reach(tol)
-        found = probing.probe(self._defined_gradient, sets, centre, reach, steps, self.symmetric)
+        found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)
         terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
         scales = Scales(size, terms.allowed)
-        residual, reading = optimality.residual(sets, point, gradient, scales)
+        residual, reading = optimality.residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
         error = jnp.maximum(reading.error, self.function.discrepancy(point, total))
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         error = jnp.where(found.bent & ~found.nonconvex, jnp.maximum(error, 1), error)
 
-        progress, trend, status = diagnosis.judge(
+        progress, trend, status, ahead = diagnosis.judge(
             progress, trend, centre, found, terms, residual, error, steps, tol
         )
         # A point that has passed keeps its units, so that it passes again.
@@ -142,7 +146,7 @@ class Lagrangian(AbstractProblem):
         unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         drive = curvature.drive(residual, gradient, progress.has_edge)
-        return Verdict(Reading(error, reading.merit, drive), status, memory)
+        return Verdict(Reading(error, reading.merit, Detail(drive, ahead)), status, memory)
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(point)
@@ -162,7 +166,9 @@ class FunctionStructure(Structure):
     def __init__(self, problem: Lagrangian):
         super().__init__(problem)
         probes = len(probing.plan(problem.sizes)) + 2 * sum(map(bool, problem.sizes))
-        products = curvature.products(problem._sets, problem.sizes)
+        data = 0 if problem.storable else tree.size(eqx.filter(problem.function, eqx.is_array))
+        self.full = curvature.full_blocks(problem._sets, problem.sizes, data)
+        products = curvature.products(self.full, problem.sizes)
         self.costs = Costs(1, 1 + probes, 2 * products, first=2 * units.PRODUCTS)
         if on_one_device(problem):  # Newton steps would gather what is spread over devices.
             self.newton = Newton(problem, sum(problem.sizes), self.block)
@@ -210,16 +216,20 @@ class FunctionStructure(Structure):
         return recent & (motion <= SETTLED * length).all()
 
     def metric(self, point: Point, motion: Point, memory: Memory, reading: Reading) -> Metric:
-        hessian = self.problem._hessian(point, memory.units)
-        known = curvature.Known(reading.detail, memory.scales.terms, memory.units, memory.energy)
-        return curvature.learn_metric(hessian, self.problem._sets, motion, known, ~memory.stamp)
+        hessian, sets = self.problem._hessian(point, memory.units), self.problem._sets
+        known = curvature.Known(
+            reading.detail.drive, memory.scales.terms, memory.units, memory.energy
+        )
+        return curvature.learn_metric(hessian, sets, self.full, motion, known, ~memory.stamp)
 
     def tidy(self, mean: Point, memory: Memory) -> Point:
         """Try zero for a block that has vanished. No relative test passes at its rounding noise."""
         pairs = zip(memory.progress.vanished, mean, strict=True)
         return Point(*(tree.where(gone, tree.full_like(v, 0), v) for gone, v in pairs))
 
-    def steer(self, point: Point, old: Point, new: Point, memory: Memory) -> tuple[Point, Point]:
+    def steer(
+        self, point: Point, old: Point, new: Point, memory: Memory, reading: Reading
+    ) -> tuple[Point, Point]:
         """The first motion is one unit."""
-        new = scaling.balance(old, new, point, memory.units)
+        new = scaling.balance(old, new, point, memory.units, reading.detail.ahead)
         return point, tree.where(~memory.stamp == 0, memory.units, new)

@@ -1,5 +1,6 @@
 """Solving for the saddle point of a function."""
 
+import dataclasses
 from collections.abc import Callable
 
 from jaxtyping import ArrayLike, PyTree
@@ -100,5 +101,6 @@ def init(
     running 0
     """
     problem, start = pose(L, x0, y0, X, Y, args, has_aux)
+    problem = dataclasses.replace(problem, storable=True)
     task, start = make_lifted_task(problem, start, kinks, solver, tol, max_steps, multipliers)
     return Run.begin(task, start, history)

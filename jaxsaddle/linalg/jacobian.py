@@ -1,18 +1,26 @@
 """Products with the Jacobian of a function that may have no derivative, or no rule for `vmap`."""
 
-import re
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
 from .._util import tree
 
 # Rows that are multiplied at once. Each holds a copy of the function's intermediate arrays.
-CHUNK = 32
+CHUNK = 64
 
 _UNSUPPORTED = NotImplementedError, TypeError, ValueError
+
+
+def _has_reverse_rule(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name == "custom_lin"
+        or any(map(_has_reverse_rule, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, Callable]:
@@ -20,7 +28,7 @@ def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, 
     try:
         value, linear = jax.linearize(function, point)
         # A `custom_vjp` would raise only once it is compiled.
-        if not re.search(r"\bcustom_lin\b", str(jax.make_jaxpr(linear)(point))):
+        if not _has_reverse_rule(jax.make_jaxpr(linear)(point).jaxpr):
             return value, linear
     except _UNSUPPORTED:
         pass
@@ -34,14 +42,21 @@ def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, 
     return function(point), difference
 
 
-def map_basis(function: Callable, like: Float[Array, " n"]) -> PyTree:
-    """`function(i, eᵢ)` for each unit vector: by chunks, or one by one if it cannot be batched."""
+def map_basis(function: Callable, like: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The rows `function(i, eᵢ)`: by chunks, or one by one if it cannot be batched."""
     n = like.size
     count, indices = -(-n // CHUNK), jnp.arange(n, dtype=jnp.int32)
+    width = -(-n // count)
     row = lambda i: function(i, (indices == i).astype(like.dtype))
+
+    def fill(number: Array, matrix: Array) -> Array:
+        """The last chunk overlaps the one before, so that the result needs no cutting."""
+        first = jnp.minimum(number * width, n - width)
+        rows = jax.vmap(row)(first + indices[:width])
+        return jax.lax.dynamic_update_slice_in_dim(matrix, rows, first, 0)
+
     try:
-        chunks = jnp.pad(indices, (0, -n % count)).reshape(count, -1)
-        results = jax.lax.map(jax.vmap(row), chunks)
+        empty = jnp.zeros((n, n), like.dtype)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), fill, empty)
     except _UNSUPPORTED:
         return jax.lax.map(row, indices)
-    return tree.map(lambda v: v.reshape(count * v.shape[1], *v.shape[2:])[:n], results)

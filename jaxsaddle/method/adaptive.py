@@ -100,18 +100,20 @@ class Adaptive(AbstractSolver):
 
 class _Refiner(NewtonRefiner):
     def refine(self, state: SolverState, steps: Array, tol: Array) -> tuple[SolverState, Array]:
-        """End the epoch with Newton's point as its newest. The review keeps it only if better.
+        """End the epoch with Newton's point as its newest, if that is clearly better.
 
-        One that is about as good and far away is kept too: the answer, if any, lies out there.
+        One that is about as good and far away is kept too: the answer, if any, lies out there. Any
+        other is dropped, since the next metric would learn its distance as a motion.
         """
         iterate, epoch = state.iterate, state.epoch
         found, reading, evaluations = self.search(iterate.newest, state, steps, tol)
-        way = tree.sub(found, epoch.anchor)
+        way, least = tree.sub(found, epoch.anchor), jnp.minimum(epoch.first, epoch.last)
         far = tree.largest(tree.div(way, self.course(state.memory).units)) > FAR_AWAY
-        far &= reading.merit <= 2 * jnp.minimum(epoch.first, epoch.last)
+        far &= reading.merit <= 2 * least
+        kept = far | (reading.merit < restart.NECESSARY * least) | (reading.error <= tol)
         average = tree.where(far, Average(way, jnp.ones_like(tol)), iterate.average)
-        iterate = iterate._replace(newest=found, average=average)
-        epoch = epoch._replace(began=jnp.zeros_like(steps))
+        iterate = iterate._replace(newest=tree.where(kept, found, iterate.newest), average=average)
+        epoch = epoch._replace(began=jnp.where(kept, 0, epoch.began))
         return state._replace(iterate=iterate, epoch=epoch), evaluations
 
 
@@ -169,7 +171,7 @@ def _restart(
     (reading, status, memory), spent = examine()
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
-    point, motion = structure.steer(point, old.motion, motion, memory)
+    point, motion = structure.steer(point, old.motion, motion, memory, reading)
     learn = lambda: structure.metric(point, motion, memory, reading)
     learning, paid = old.number < scaling.FREEZE_AFTER, jnp.array(True)
     if costs.metric > DEAR:

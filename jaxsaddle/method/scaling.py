@@ -1,7 +1,7 @@
 """Learning each coordinate's usual motion, from which a problem makes the metric."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._util import tree
 from ..core.problem import Point
@@ -49,8 +49,12 @@ def learn_motion(
     return tree.mul(units, Point(*map(block, *scaled)))
 
 
-def balance(old: Point, new: Point, point: Point, units: Point) -> Point:
-    """Keep a newly learned motion from starving one player of steps."""
+def balance(old: Point, new: Point, point: Point, units: Point, ahead: Bool[Array, " 2"]) -> Point:
+    """Keep a newly learned motion from starving one player of steps.
+
+    In an epoch that is too short for the opponent to answer, a player moves by several times its
+    usual motion, whatever that is. So one that runs `ahead` gains no more than its opponent does.
+    """
     dtype = tree.dtype(point)
     eps = float(jnp.finfo(dtype).eps)
 
@@ -64,6 +68,7 @@ def balance(old: Point, new: Point, point: Point, units: Point) -> Point:
     # other's steps would shrink, and with them its motion, without end.
     fall = jnp.where(now < was, now / was, 1)
     usual = now * jnp.where(change <= 4 * eps * was, fall[::-1], 1)
+    usual = jnp.where(ahead, jnp.minimum(usual, was * jnp.maximum(now / was, 1)[::-1]), usual)
     usual = jnp.maximum(usual, jnp.maximum(ROUNDING * eps * size, eps**2))
     usual = jnp.maximum(usual, usual.max() * eps**RATIO_POWER)
     return Point(*map(tree.scale, usual / now, new))

@@ -125,7 +125,9 @@ class Structure(AbstractOracle):
         """The candidate to try in place of an epoch's mean."""
         return mean
 
-    def steer(self, point: Point, old: Point, new: Point, memory: PyTree) -> tuple[Point, Point]:
+    def steer(
+        self, point: Point, old: Point, new: Point, memory: PyTree, reading: Reading
+    ) -> tuple[Point, Point]:
         """The next epoch's start and usual motion, given the `old` motion and the `new` one."""
         return point, new
 

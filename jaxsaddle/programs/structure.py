@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._backend.kernel import as_kernel
 from .._util import tree
 from .._util.sums import sums
-from ..core.problem import AbstractProblem, Point
+from ..core.problem import AbstractProblem, Point, Reading
 from ..method.cut import Response, Trial
 from ..method.structure import Costs, Structure
 from ..method.update import AbstractUpdate, RecurrentUpdate
@@ -87,7 +87,9 @@ class ProgramStructure(Structure):
         units, primal, dual = self.scales
         return Point(primal * units.x, dual * units.y)
 
-    def steer(self, point: Point, old: Point, new: Point, memory: Any) -> tuple[Point, Point]:
+    def steer(
+        self, point: Point, old: Point, new: Point, memory: Any, reading: Reading
+    ) -> tuple[Point, Point]:
         first = self.first_motion(point)
         near = (memory.least < Scaling.near) & (memory.seeking == 0)
         new = _safeguard(old, new, point, first, near)

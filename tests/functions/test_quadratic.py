@@ -66,3 +66,15 @@ def test_the_path_stays_in_the_sets():
     sol = js.solve(lambda x, y: (x + 1) * (y + 2), 0.9, 0.1, box, box, history=True)
     path = np.array(sol.history.trimmed().path)
     assert path.min() == 0 and path.max() == 1
+
+
+def test_tall_data_pays_for_a_wider_matrix_step_but_a_run_keeps_its_shapes():
+    rng, n = np.random.default_rng(0), 260
+    mixed = rng.standard_normal((16 * n, n)) * np.geomspace(1, 1e-2, n)
+    features, x = mixed @ np.linalg.qr(rng.standard_normal((n, n)))[0], rng.standard_normal(n)
+    L = lambda w, y, A, b: jnp.sum((A @ w - b) ** 2)
+    problem = dict(L=L, x0=np.zeros(n), y0=None, args=(features, features @ x))
+    sol = js.solve(**problem)
+    assert sol.success and sol.steps <= 200
+    np.testing.assert_allclose(sol.x, x, atol=1e-4)
+    assert js.init(**problem).state.solver.metric.tx.shape == (n,)

@@ -1,14 +1,17 @@
 """Newton steps finish what first-order steps cannot, alike under `jit` and `vmap`."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jaxsaddle as js
+from jaxsaddle._backend.compiler import jit
 from jaxsaddle.core import loop
-from jaxsaddle.method.newton import system
+from jaxsaddle.method.newton import stage, system
 
 POSITIVE = js.sets.NonNegative()
 
@@ -82,3 +85,25 @@ def test_entropic_transport_with_a_small_weight():
         plan *= demand / plan.sum(0)
     assert sol.success
     np.testing.assert_allclose(sol.x, plan, atol=1e-7)
+
+
+@pytest.fixture
+def fruitless_tries(monkeypatch):
+    """As on a large problem, Newton's equations get too few products to be solved."""
+    monkeypatch.setattr(system, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(stage, "PRODUCTS_PART", 4000)
+
+
+def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(fruitless_tries):
+    """The constraint is Poisson's equation on a grid, which a diagonal metric solves slowly."""
+    n, start = 28, np.zeros((28, 28))
+    second, load = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.full((n, n), 0.01)
+    L = lambda u, y: jnp.sum(y * (second @ u + u @ second - load))
+    run = js.step(js.init(L, start, start, js.sets.Box(0, 4), tol=1e-4), 1980)
+    sol, exact = js.step(run, 100_000).solution, scipy.linalg.solve_sylvester(second, second, load)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, exact, atol=0.02)
+
+    tried = jit(loop.second_stage)(run.task, run.state)
+    assert tried.evaluations > run.state.evaluations
+    assert eqx.tree_equal(tried.solver, run.state.solver)

@@ -19,6 +19,8 @@ FIRST_TRY, PER_VARIABLE, FIRST_LARGE_TRY = 320, 2, 2000
 # A try ends after this many Newton steps, or this many that do not halve their error, and as many
 # more for each try before it.
 MOST_STEPS, PATIENCE = 150, 15
+# An iterative solve takes a product for this many of the steps so far, at most.
+PRODUCTS_PART = 16
 FIRST_RHO = 1e-3
 # How far inside the bounds successive tries start, in the units of the coordinates.
 DEPTHS = 1.0, 30.0, 0.01, 1000.0
@@ -93,11 +95,10 @@ class Newton:
         p = scaled.scale(point._replace(y=tree.scale(shrink, point.y)))
         depth = jnp.asarray(DEPTHS, tol.dtype)[tries % len(DEPTHS)]
         start, opening = self._open(scaled, p, depth, course.edges)
-        # By products, a try may cost as many calls as two thirds of the steps before it.
-        budget = jnp.int32(2**30) if self.dense else 2 * steps
+        most = steps // PRODUCTS_PART
 
         def improve(search: _Search) -> _Search:
-            new, used = step.step(scaled, search.iterate, opening, search.number, steps // 16)
+            new, used = step.step(scaled, search.iterate, opening, search.number, most)
             found, reading = self._candidate(scaled, start.p, new, memory)
             # Later points are nearer the answer, so one that reads about as well is taken.
             better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
@@ -112,7 +113,11 @@ class Newton:
             error = search.reading.error
             patience = jnp.where(error <= tol, 2, PATIENCE * (1 + tries))
             going = (search.idle < patience) & (error > MARGIN * tol)
-            return going & (search.number < MOST_STEPS) & (search.evaluations < budget)
+            if not self.dense:
+                # Solves that run out of products give no Newton steps, so such a try ends soon.
+                budget = 2 * most * jnp.clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
+                going &= search.evaluations < budget
+            return going & (search.number < MOST_STEPS)
 
         worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
         first = _Search(start, point, Reading(worst, worst), worst, worst, zero, zero, zero + 1)

@@ -49,7 +49,7 @@ def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
     _, diagonal, root, D = system
 
     def row(i: Int[Array, ""], e: Vector) -> Vector:
-        return D(root[i] * (matrix[i] + diagonal * e) * root) + (e - D(e))
+        return D(root[i] * (matrix[i] + diagonal * e) * root - e) + e
 
     factors = lu_factor(map_basis(row, root))
     return lambda r: (lu_solve(factors, r), jnp.int32(0))

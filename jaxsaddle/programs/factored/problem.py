@@ -229,7 +229,7 @@ class FactoredStructure(ProgramStructure):
         return part()  # Not as one kernel: dense products are faster by XLA's libraries.
 
     def steer(
-        self, point: Point, old: Point, new: Point, memory: FactoredMemory
+        self, point: Point, old: Point, new: Point, memory: FactoredMemory, reading: Reading
     ) -> tuple[Point, Point]:
         """The usual motions go unused. The search for a feasible point starts from zero."""
         return tree.where(memory.program.seeking == 1, tree.full_like(point, 0), point), old
