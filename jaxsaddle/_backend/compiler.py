@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._util.checks import is_traced
-from .kernel import fits, fusing, one_kernel, serial
+from .jaxprs import equations
+from .kernel import fusing, serial
 from .precision import full_precision
 from .staging import lean
 
@@ -26,29 +27,36 @@ from .staging import lean
 REMEMBERED = 64
 # Past this many numbers, a step gains from threads, and a sum in float32 has to be taken pairwise.
 MOST_NUMBERS = 3_000_000
-# With no array larger than this, one kernel that is not optimised takes microseconds a step, and
-# compiles in half the time.
+# With no array larger than this, code that is not optimised takes microseconds a step, and compiles
+# in half the time.
 TINY = 64
 
 # "general" suits any code. "kernels" is for code that is known to fit `kernel.as_kernel`, and
 # "once" is the same unoptimised: it compiles in a third of the time and runs several times as long.
-# "brief" is for any code that will not run long: "once" if it is tiny and fits, else "general".
+# "brief" is for any code that will not run long: "once" if it is tiny, else "general".
 Style = Literal["general", "kernels", "once", "brief"]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
+def _is_hurried() -> bool:
+    return bool(jax.config.values.get("jax_disable_most_optimizations"))
+
+
 def _options(style: Style, one_thread: bool) -> dict[str, Any]:
-    hurried = jax.config.values.get("jax_disable_most_optimizations")
-    optimised = style != "once" and not hurried
+    optimised = style != "once" and not _is_hurried()
     quick = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 4,
+        # Code that is not optimised takes longer to split than a second thread saves.
+        "xla_cpu_parallel_codegen_split_count": 4 if optimised else 1,
         "xla_llvm_disable_expensive_passes": True,
         # These loops gain nothing from higher levels.
         "xla_backend_optimization_level": int(optimised),
     }
+    if not optimised:  # Only LLVM's optimiser would read these notes.
+        notes = "alias_scope", "noalias", "invariant_load"
+        quick |= {f"xla_llvm_enable_{note}_metadata": False for note in notes}
     if style == "general":
         return quick
     # A kernel can call no library and no thread pool, and sums vectorise as they are. Hoisting
@@ -113,8 +121,9 @@ def _restore(results: tuple[_Static, list], arrays: list) -> PyTree:
 
 
 @lean()
-def _fits(jitted: Any, arrays: list) -> bool:
-    return fits(jitted.trace(arrays).jaxpr.jaxpr, TINY)
+def _is_tiny(jitted: Any, arrays: list) -> bool:
+    made = (v.aval for eqn in equations(jitted.trace(arrays).jaxpr.jaxpr) for v in eqn.outvars)
+    return all(getattr(aval, "size", 0) <= TINY for aval in made)
 
 
 def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None]) -> None:
@@ -147,7 +156,8 @@ class Jitted:
         summable = small or all(a.dtype != np.float32 for a in arrays)
         if not (tuned and summable and (tiny or style != "brief")):
             style = "general"
-        form = self.function, tuned, structure, others, *((a.shape, a.dtype) for a in arrays)
+        types = tuple((a.shape, a.dtype) for a in arrays)
+        form = self.function, tuned, _is_hurried(), structure, others, types
         if (found := _cache.get((style, form))) is not None:
             _cache.move_to_end((style, form))
             return found, arrays, False
@@ -163,16 +173,13 @@ class Jitted:
             flat, treedef = jax.tree.flatten(results)
             return _Static(treedef), list(map(wrap, flat))
 
-        def compiled(function: Callable, style: Style) -> Any:
+        def compiled(style: Style) -> Any:
             options = _accepted(tuple(_options(style, small).items())) if tuned else None
-            return jax.jit(function, compiler_options=options)
+            return jax.jit(solve, compiler_options=options)
 
-        if style != "brief":
-            found = compiled(solve, style)
-        elif _fits(inner := jax.jit(solve), arrays):
-            found = compiled(lambda arrays: one_kernel(lambda: inner(arrays)), "once")
-        else:
-            found = _cache.setdefault(("general", form), compiled(inner, "general"))
+        found = compiled("once" if style == "brief" else style)
+        if style == "brief" and not _is_tiny(found, arrays):
+            found = _cache.setdefault(("general", form), compiled("general"))
         _cache[style, form] = found
         while len(_cache) > REMEMBERED:
             _cache.popitem(last=False)[1].clear_cache()

@@ -1,15 +1,28 @@
-"""Comparing traced programs by their form. JAX compares them by identity, and so compiles anew."""
+"""Reading traced programs, and comparing them by form. JAX goes by identity, and compiles anew."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 # The parameters of `custom_jvp` and `custom_vjp` that hold their rules, as new Python objects.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # A constant inside a nested program is compared by its bytes up to this size, else by identity.
 COMPARED_BYTES = 2**20
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those of `jaxpr` and of each program inside it."""
+    waiting, seen = [jaxpr], {id(jaxpr)}
+    while waiting:
+        for eqn in waiting.pop().eqns:
+            yield eqn
+            for inner in jaxprs_in_params(eqn.params):
+                if id(inner) not in seen:
+                    seen.add(id(inner))
+                    waiting.append(inner)
 
 
 class Program:

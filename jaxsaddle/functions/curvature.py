@@ -64,6 +64,13 @@ def products(full: Point, sizes: Point) -> int:
     return PROBES + sum(n for is_full, n in zip(full, sizes, strict=True) if is_full)
 
 
+def blank(is_full: bool, v: PyTree) -> PyTree:
+    """Zeros in the shape of the step of a player at `v`."""
+    if is_full:
+        return DenseStep(jnp.zeros((tree.size(v),) * 2, tree.dtype(v)))
+    return tree.full_like(v, 0)
+
+
 def learn_metric(
     hessian: Hessian, sets: Point, full: Point, motion: Point, known: Known, seed: Array
 ) -> Metric:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -123,8 +124,12 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
-        unit = units.follow(memory.units, point, *memory.scales, memory.energy)
-        unit = units.equilibrate(hessian, sets, point, gradient, unit, fresh)
+        unit = jax.lax.cond(
+            eqxi.unvmap_any(fresh),
+            lambda old: tree.where(fresh, units.equilibrate(hessian, sets, point, gradient), old),
+            lambda old: old,
+            units.follow(memory.units, point, *memory.scales, memory.energy),
+        )
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
@@ -175,6 +180,9 @@ class FunctionStructure(Structure):
 
     def terms(self, memory: Memory) -> Array:
         return memory.terms
+
+    def blank_metric(self, start: Point, motion: Point, memory: Memory) -> Metric:
+        return Metric(*map(curvature.blank, self.full, start))
 
     def units_at(self, memory: Memory) -> Point:
         return memory.units

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._util import tree
 from ..core.problem import Point
@@ -87,17 +87,12 @@ def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
 
 
 def equilibrate(
-    hessian: Callable[[Point], Point],
-    sets: Point,
-    point: Point,
-    gradient: Point,
-    old: Point,
-    anew: Bool[Array, ""],
+    hessian: Callable[[Point], Point], sets: Point, point: Point, gradient: Point
 ) -> Point:
-    """The units at `point` if they are wanted `anew`; else `old`, without any product."""
+    """The units at `point`, with no earlier ones to go by."""
     gradient, limit = tree.zero_nonfinite(gradient), longest(tree.dtype(point))
-    slope, rounds = tree.absolute(gradient), jnp.where(anew, jnp.int32(1 + SWEEPS), 0)
-    units, terms, response, own = _sinkhorn(hessian, sets, point, slope, rounds)
+    slope = tree.absolute(gradient)
+    units, terms, response, own = _sinkhorn(hessian, sets, point, slope)
     data = tree.add(terms, slope)
 
     pull = tree.add(
@@ -116,12 +111,11 @@ def equilibrate(
         return jnp.clip(jnp.where(response > 0, unit, flat), 1 / limit, limit)
 
     found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
-    found = Point(*map(admitted, sets, found, tree.add(response, data)))
-    return tree.where(anew, found, old)
+    return Point(*map(admitted, sets, found, tree.add(response, data)))
 
 
 def _sinkhorn(
-    hessian: Callable[[Point], Point], sets: Point, point: Point, slope: Point, rounds: Array
+    hessian: Callable[[Point], Point], sets: Point, point: Point, slope: Point
 ) -> tuple[Point, Point, Point, Point]:
     """Units that scale H; the terms H·|z|; H times those units, and a player's own part of that."""
     size, zeros, dtype = tree.absolute(point), tree.full_like(point, 0), tree.dtype(point)
@@ -153,7 +147,7 @@ def _sinkhorn(
         return units, terms, response, own
 
     start = tree.full_like(point, 1), zeros, zeros, zeros
-    return jax.lax.fori_loop(jnp.int32(0), rounds, improve, start)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(1 + SWEEPS), improve, start)
 
 
 def _scales(load: Float[Array, " 2"], share: Float[Array, " 2"]) -> tuple[Array, Array]:

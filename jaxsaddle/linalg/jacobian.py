@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.jaxprs import equations
 from .._util import tree
 
 # Rows that are multiplied at once. Each holds a copy of the function's intermediate arrays.
@@ -15,20 +15,13 @@ CHUNK = 64
 _UNSUPPORTED = NotImplementedError, TypeError, ValueError
 
 
-def _has_reverse_rule(jaxpr: Jaxpr) -> bool:
-    return any(
-        eqn.primitive.name == "custom_lin"
-        or any(map(_has_reverse_rule, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
-
-
 def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, Callable]:
     """`jax.linearize`, or else central differences over a small part of each entry's `size`."""
     try:
         value, linear = jax.linearize(function, point)
         # A `custom_vjp` would raise only once it is compiled.
-        if not _has_reverse_rule(jax.make_jaxpr(linear)(point).jaxpr):
+        parts = equations(jax.make_jaxpr(linear)(point).jaxpr)
+        if not any(eqn.primitive.name == "custom_lin" for eqn in parts):
             return value, linear
     except _UNSUPPORTED:
         pass

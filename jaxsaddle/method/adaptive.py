@@ -57,7 +57,7 @@ class Adaptive(AbstractSolver):
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
         structure = structure_of(problem)
         motion, memory = structure.first_motion(start), problem.first_memory(start)
-        metric = tree.placeholder(lambda: problem.metric(start, motion, memory))
+        metric = structure.blank_metric(start, motion, memory)
         image = tree.placeholder(lambda: structure.image(start.x))
         zero, count = jnp.zeros((), tree.dtype(start)), jnp.zeros((), jnp.int32)
         iterate = structure.update.begin(Iterate(start, image, start, Average.empty(start)))

@@ -101,6 +101,10 @@ class Structure(AbstractOracle):
         """A guess of the usual motion (S, T), before any has been seen."""
         return tree.full_like(start, 1)
 
+    def blank_metric(self, start: Point, motion: Point, memory: PyTree) -> Metric:
+        """Zeros in the shape of the metric."""
+        return tree.placeholder(lambda: self.problem.metric(start, motion, memory))
+
     def units_at(self, memory: PyTree) -> Point | None:
         """The scales in which the coordinates of a block move alike; `None` if they already do."""
         return self.units
