@@ -13,6 +13,11 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from .sharding import on_one_device
+
+# An array of this many numbers takes far longer to read than a call takes.
+LARGE = 2**16
+
 # Whether the code being traced is compiled by `jit_kernels`, and whether it runs on one thread.
 # Both are part of `jit`'s cache key.
 fusing, serial = jax.make_user_context(False), jax.make_user_context(False)
@@ -43,3 +48,14 @@ def as_kernel(function: Callable[[], PyTree]) -> PyTree:
 def apart(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """Call `function` so that XLA stores its result. It would fuse right across a barrier."""
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+def stored(values: PyTree) -> PyTree:
+    """`values`, of which XLA must store the large ones.
+
+    It would compute one again for each use, and for each point of a stencil, and copy the arrays
+    that it is made of if they are overwritten meanwhile.
+    """
+    if not on_one_device(values):
+        return values
+    return jax.tree.map(lambda v: apart(jnp.copy, v) if v.size >= LARGE else v, values)

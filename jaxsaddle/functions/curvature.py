@@ -1,5 +1,6 @@
 """The metric of a general L, from products with its Hessian."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._backend.kernel import stored
 from .._util import tree
 from ..core.metric import Metric, apply
 from ..core.problem import Point
@@ -17,7 +19,8 @@ from ..linalg.steps import DenseStep
 from ..method.scaling import ROUNDING
 from ..sets import AbstractSet, Free
 
-PROBES = 6
+# The least and the most probes, and how many there are for each factor of e in the variables.
+LEAST_PROBES, MOST_PROBES, PROBE_RATE = 6, 32, 1.6
 # Where L is flat, a step goes the usual motion over this.
 FLAT = 0.01
 # The same for the opponent of a player with an edge. Large multipliers would press that player to
@@ -59,9 +62,15 @@ def full_blocks(sets: Point, sizes: Point, data: int) -> Point:
     return Point(*map(is_full, sets, sizes))
 
 
+def _probes(size: int) -> int:
+    """k probes underrate one row in about cᵏ by a factor c, and the worst row sets α for all."""
+    return min(max(round(PROBE_RATE * math.log(size)), LEAST_PROBES), MOST_PROBES)
+
+
 def products(full: Point, sizes: Point) -> int:
     """The Hessian products that `learn_metric` takes. One of each player's makes a whole one."""
-    return PROBES + sum(n for is_full, n in zip(full, sizes, strict=True) if is_full)
+    columns = (n for is_full, n in zip(full, sizes, strict=True) if is_full)
+    return _probes(sum(sizes)) + sum(columns)
 
 
 def blank(is_full: bool, v: PyTree) -> PyTree:
@@ -75,15 +84,15 @@ def learn_metric(
     hessian: Hessian, sets: Point, full: Point, motion: Point, known: Known, seed: Array
 ) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
-    zeros = tree.full_like(motion, 0)
+    zeros, count = tree.full_like(motion, 0), _probes(tree.size(motion))
     if full.x and not full.y:
         motion = motion._replace(x=tree.scale(LEAN, motion.x))
 
     def probe(index: Array, sums: Point) -> Point:
-        change = hessian(tree.mul(motion, noise(motion, seed * 64 + 32 + index)))
-        return tree.add_scaled(sums, 1.25 / PROBES, tree.zero_nonfinite(tree.absolute(change)))
+        change = hessian(stored(tree.mul(motion, noise(motion, seed * 64 + 32 + index))))
+        return tree.add_scaled(sums, 1.25 / count, tree.zero_nonfinite(tree.absolute(change)))
 
-    response = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, tree.full_like(motion, 0))
+    response = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), probe, zeros)
     # Beside an edge the curvature has no limit, but the gradient's change over a motion has.
     most = STEEPEST * known.energy * jnp.maximum(tree.largest(tree.div(motion, known.units)), 1)
     response = tree.map(

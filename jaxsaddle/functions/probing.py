@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._backend.kernel import stored
 from .._util import tree
 from ..core.problem import Point
 from ..linalg.probes import noise
@@ -113,7 +114,7 @@ def probe(
         # Until an edge is known, some probes may end on the boundary of the set and find one.
         whose = jnp.where(kind.x, jnp.int32(1), 2)
         daring = (kind.wide | kind.origin) & (edges & whose == 0)
-        there = Point(*(_displace(kind, part, daring, *player) for player in players))
+        there = stored(Point(*(_displace(kind, part, daring, *player) for player in players)))
         new_value, new = evaluate(there)
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._backend.kernel import stored
 from .._backend.sharding import automatic, explicit_mesh
 from .._util import tree
 from ..core.problem import Point
@@ -125,4 +126,4 @@ class QuadraticStructure(FunctionStructure):
         return Response(trial.shift.y, jnp.maximum(bend, 0) / 4, self.calls)
 
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
-        return end
+        return stored(end)

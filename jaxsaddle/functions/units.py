@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._backend.kernel import stored
 from .._util import tree
 from ..core.problem import Point
 from ..linalg.probes import noise
@@ -130,7 +131,7 @@ def _sinkhorn(
             draw = tree.map(lambda v: jnp.sign(v) + v / 4, noise(point, 2 * number + player))
             way = Point(*map(tree.scale, moves, tree.mul(tree.where(first, size, units), draw)))
             change = tree.scale(
-                1 if both else 0.5, tree.zero_nonfinite(tree.absolute(hessian(way)))
+                1 if both else 0.5, tree.zero_nonfinite(tree.absolute(hessian(stored(way))))
             )
             own = Point(*map(tree.scale, moves, change))
             return tree.add(sums, (change, own))
