@@ -1,7 +1,8 @@
-"""`eigh` and `svd` for batches of matrices. They have no reverse-mode derivatives.
+"""LAPACK's calls, kept out of the way of XLA's threads.
 
 On a CPU, a batched LAPACK call waits on the thread pool from inside it, so two of them side by
-side can hang. There the matrices are therefore taken one at a time.
+side can hang. There the matrices are therefore taken one at a time, and so `eigh` and `svd` have no
+reverse-mode derivatives.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._util.checks import nan_unless
+
+# OpenBLAS shares a triangular solve of this many entries among its threads, and a Cholesky
+# factorisation of this order.
+SHARED_SOLVE, SHARED_FACTOR = 1024, 128
 
 
 def in_turn(function: Callable, a: Array, *others: Array) -> PyTree:
@@ -32,3 +37,17 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
     thin = lambda a: tuple(jnp.linalg.svd(a, full_matrices=False))
     left, values, right = in_turn(thin, jnp.where(finite[..., None], a, 0))
     return left, nan_unless(finite, values), right
+
+
+def triangular_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix; of a small one, a few columns at a time.
+
+    Once woken, OpenBLAS's threads spin for long, on the cores that XLA needs for the steps.
+    """
+    n = len(lower)
+    solve = lambda rows: jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
+    if n * n < SHARED_SOLVE or n >= SHARED_FACTOR:
+        return solve(jnp.eye(n, dtype=lower.dtype)).T
+    count = -(-n // ((SHARED_SOLVE - 1) // n))
+    rows = jnp.eye(count * -(-n // count), n, dtype=lower.dtype).reshape(count, -1, n)
+    return jax.lax.map(solve, rows).reshape(-1, n)[:n].T

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._backend.decompositions import triangular_inverse
 from .._backend.kernel import stored
 from .._util import tree
 from ..core.metric import Metric, apply
@@ -151,5 +152,5 @@ def _full(product: Callable[[PyTree], PyTree], diagonal: PyTree) -> DenseStep:
     # The first term outweighs rounding; the second bounds the step where L is flat.
     ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
     factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
-    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    inverse = triangular_inverse(factor)
     return DenseStep(jnp.where(jnp.isfinite(inverse).all(), inverse, identity) * root[None])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._backend.decompositions import triangular_inverse
 from ..steps import AbstractMatrixStep
 from . import dense
 
@@ -19,11 +20,6 @@ def _times(matrix: Array, v: Array) -> Array:
 
 def _transpose_times(matrix: Array, v: Array) -> Array:
     return jnp.einsum("...ij,...i->...j", matrix, v, precision="highest")
-
-
-def _root(lower: Array) -> Array:
-    """lower⁻¹."""
-    return dense.divide(lower, jnp.eye(lower.shape[0], dtype=lower.dtype)).T
 
 
 class BandStep(AbstractMatrixStep):
@@ -62,13 +58,13 @@ def _factor(diagonal: Blocks, below: Blocks | None, shift: Array) -> BandStep:
     identity = jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
     diagonal = diagonal * (1 + shift * identity)
     if below is None:
-        return BandStep(_root(dense.cholesky(diagonal[0]))[None], None)
+        return BandStep(triangular_inverse(dense.cholesky(diagonal[0]))[None], None)
 
     def eliminate(above: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # A product with the inverse of `above` would lose digits that the next pivot needs.
         coupling = dense.divide(above, blocks[1])
         lower = dense.cholesky(blocks[0] - dense.product(coupling, coupling.T))
-        root = _root(lower)
+        root = triangular_inverse(lower)
         return lower, (root, dense.product(root, coupling))
 
     return BandStep(*jax.lax.scan(eliminate, identity, (diagonal, below))[1])
