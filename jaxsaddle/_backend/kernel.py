@@ -24,7 +24,7 @@ fusing, serial = jax.make_user_context(False), jax.make_user_context(False)
 
 
 def as_kernel(function: Callable[[], PyTree]) -> PyTree:
-    """Call `function`, as one kernel if we are `serial`. It can hold no scatter, sort or library call."""
+    """Call `function`, as one kernel if we are `serial`. It can hold no scatter or sort."""
     if not serial.value:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsaddle as js
+from jaxsaddle._backend import kernel
 from jaxsaddle.functions.degree import Degree, degrees
 
 A = np.arange(9.0).reshape(3, 3)
@@ -78,3 +79,13 @@ def test_tall_data_pays_for_a_wider_matrix_step_but_a_run_keeps_its_shapes():
     assert sol.success and sol.steps <= 200
     np.testing.assert_allclose(sol.x, x, atol=1e-4)
     assert js.init(**problem).state.solver.metric.tx.shape == (n,)
+
+
+def test_arrays_that_are_stored_for_their_size_batch_and_differentiate(monkeypatch):
+    monkeypatch.setattr(kernel, "LARGE", 1)
+    L = lambda x, y, a: jnp.sum((x - a) ** 2) + y @ jnp.diff(x)
+    level = lambda a: js.solve(L, np.zeros(5), np.zeros(4), args=a).x[0]
+    targets = np.arange(10.0).reshape(2, 5) ** 2
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(level)))(targets)
+    np.testing.assert_allclose(values, targets.mean(1), rtol=1e-6)
+    np.testing.assert_allclose(slopes, 0.2, atol=1e-6)
