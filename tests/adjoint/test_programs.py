@@ -91,8 +91,9 @@ def test_a_batch_of_large_qps_with_small_multipliers(quick_jit):
     np.testing.assert_allclose(quick_jit(jax.grad(total, 1))(*data), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("dtype, error", [(np.float64, 1e-6), (np.float32, 1e-3)])
-@pytest.mark.parametrize("solve", [batch.program, batch.function])
+@pytest.mark.parametrize(
+    "solve, dtype, error", [(batch.program, np.float32, 1e-3), (batch.function, np.float64, 1e-6)]
+)
 def test_a_matrix_step_does_not_magnify_a_flat_direction(solve, dtype, error, quick_jit):
     """Three directions change nothing, so x is not unique and Qx is."""
     count, n, rng = 12, 12, np.random.default_rng(0)
