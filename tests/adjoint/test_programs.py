@@ -33,7 +33,7 @@ def closed_form(c, A, lower, upper, row_lower, row_upper, offset, Q=None):
     return jnp.append(z, z[:5] @ (Q @ z[:5] / 2 + c) + offset)
 
 
-@pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.parametrize("quadratic", [pytest.param(False, marks=pytest.mark.long), True])
 def test_both_modes_and_second_order_in_all_numbers(quadratic, quick_jit):
     """The LP is sparse and has the diagonal metric. The QP is dense and has the factored one."""
     given, way = numbers(quadratic)
@@ -92,7 +92,11 @@ def test_a_batch_of_large_qps_with_small_multipliers(quick_jit):
 
 
 @pytest.mark.parametrize(
-    "solve, dtype, error", [(batch.program, np.float32, 1e-3), (batch.function, np.float64, 1e-6)]
+    "solve, dtype, error",
+    [
+        (batch.program, np.float32, 1e-3),
+        pytest.param(batch.function, np.float64, 1e-6, marks=pytest.mark.long),
+    ],
 )
 def test_a_matrix_step_does_not_magnify_a_flat_direction(solve, dtype, error, quick_jit):
     """Three directions change nothing, so x is not unique and Qx is."""

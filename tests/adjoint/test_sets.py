@@ -141,6 +141,7 @@ def derivatives(group, quick_jit):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.long
 def test_a_set_matches_central_differences(name, quick_jit):
     group = next(i for i, names in enumerate(GROUPS) if name in names)
     forward, reverse, second, slopes, bends = derivatives(group, quick_jit)
