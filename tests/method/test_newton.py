@@ -11,7 +11,7 @@ import scipy.optimize
 import jaxsaddle as js
 from jaxsaddle._backend.compiler import jit
 from jaxsaddle.core import loop
-from jaxsaddle.method.newton import stage, system
+from jaxsaddle.method.newton import system
 
 POSITIVE = js.sets.NonNegative()
 
@@ -87,15 +87,9 @@ def test_entropic_transport_with_a_small_weight():
     np.testing.assert_allclose(sol.x, plan, atol=1e-7)
 
 
-@pytest.fixture
-def fruitless_tries(monkeypatch):
-    """As on a large problem, Newton's equations get too few products to be solved."""
-    monkeypatch.setattr(system, "DENSE_UP_TO", 0)
-    monkeypatch.setattr(stage, "PRODUCTS_PART", 4000)
-
-
-def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(fruitless_tries):
+def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(monkeypatch):
     """The constraint is Poisson's equation on a grid, which a diagonal metric solves slowly."""
+    monkeypatch.setattr(system, "DENSE_UP_TO", 0)
     n, start = 28, np.zeros((28, 28))
     second, load = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.full((n, n), 0.01)
     L = lambda u, y: jnp.sum(y * (second @ u + u @ second - load))
@@ -105,5 +99,5 @@ def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(f
     np.testing.assert_allclose(sol.x, exact, atol=0.02)
 
     tried = jit(loop.second_stage)(run.task, run.state)
-    assert tried.evaluations > run.state.evaluations
+    assert tried.evaluations > run.state.evaluations + 100
     assert eqx.tree_equal(tried.solver, run.state.solver)
