@@ -39,15 +39,19 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
     return left, nan_unless(finite, values), right
 
 
+def divide(lower: Array, matrix: Array) -> Array:
+    """matrix·lower⁻ᵀ, the fastest of LAPACK's four forms."""
+    return jax.lax.linalg.triangular_solve(lower, matrix, lower=True, transpose_a=True)
+
+
 def triangular_inverse(lower: Array) -> Array:
     """The inverse of a lower triangular matrix; of a small one, a few columns at a time.
 
     Once woken, OpenBLAS's threads spin for long, on the cores that XLA needs for the steps.
     """
     n = len(lower)
-    solve = lambda rows: jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
     if n * n < SHARED_SOLVE or n >= SHARED_FACTOR:
-        return solve(jnp.eye(n, dtype=lower.dtype)).T
+        return divide(lower, jnp.eye(n, dtype=lower.dtype)).T
     count = -(-n // ((SHARED_SOLVE - 1) // n))
     rows = jnp.eye(count * -(-n // count), n, dtype=lower.dtype).reshape(count, -1, n)
-    return jax.lax.map(solve, rows).reshape(-1, n)[:n].T
+    return jax.lax.map(lambda part: divide(lower, part), rows).reshape(-1, n)[:n].T

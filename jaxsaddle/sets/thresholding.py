@@ -94,9 +94,9 @@ def _by_gram(a: Array, amount: Array) -> Array:
 
     That takes a third of the time of an SVD, and magnifies rounding by σ₁/amount.
     """
-    scaled, eps = a / amount, jnp.finfo(a.dtype).eps
+    scaled, most = a / amount, jnp.finfo(a.dtype).eps ** (-2 * GRAM_POWER)
     gram = matmul(scaled.T, scaled)
-    bounded = jnp.trace(gram) <= len(gram) * eps ** (-2 * GRAM_POWER)
+    bounded = jnp.trace(gram) <= len(gram) * most
     squares, vectors = eigh(jnp.where(bounded, gram, 0))
     kept = 1 - jax.lax.rsqrt(jnp.maximum(squares, 1))
 
@@ -105,7 +105,7 @@ def _by_gram(a: Array, amount: Array) -> Array:
         return compose(matmul(a, top), kept[-rank:], top.T)
 
     few = len(gram) // FEW
-    accurate = bounded & (squares[-1] <= eps ** (-2 * GRAM_POWER))
+    accurate = bounded & (squares[-1] <= most)
     ways = lambda: _by_svd(a, amount), lambda: through(len(gram)), lambda: through(few)
     return jax.lax.switch(jnp.where(accurate, 1 + (squares[-few - 1] <= 1), 0), ways)
 

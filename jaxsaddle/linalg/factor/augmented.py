@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float, UInt32
 
+from ..._backend.decompositions import divide
 from ..sparse.operators import take
 from ..steps import AbstractMatrixStep
 from . import dense
@@ -53,7 +54,7 @@ class AugmentedStep(AbstractMatrixStep):
 def _factor_core(core: Array, variables: int) -> Array:
     """C, from the lower triangle of C·diag(1, …, −1, …)·Cᵀ. NaN after a breakdown."""
     first = dense.cholesky(core[:variables, :variables])
-    coupling = dense.divide(first, core[variables:, :variables])
+    coupling = divide(first, core[variables:, :variables])
     second = dense.cholesky(dense.product(coupling, coupling.T) - core[variables:, variables:])
     return jnp.block([[first, jnp.zeros_like(coupling.T)], [coupling, second]])
 

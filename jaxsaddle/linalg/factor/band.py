@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._backend.decompositions import triangular_inverse
+from ..._backend.decompositions import divide, triangular_inverse
 from ..steps import AbstractMatrixStep
 from . import dense
 
@@ -62,7 +62,7 @@ def _factor(diagonal: Blocks, below: Blocks | None, shift: Array) -> BandStep:
 
     def eliminate(above: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # A product with the inverse of `above` would lose digits that the next pivot needs.
-        coupling = dense.divide(above, blocks[1])
+        coupling = divide(above, blocks[1])
         lower = dense.cholesky(blocks[0] - dense.product(coupling, coupling.T))
         root = triangular_inverse(lower)
         return lower, (root, dense.product(root, coupling))

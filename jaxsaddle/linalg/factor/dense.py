@@ -22,11 +22,6 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def divide(lower: Array, matrix: Array) -> Array:
-    """matrix·lower⁻ᵀ, the fastest of LAPACK's four forms."""
-    return jax.lax.linalg.triangular_solve(lower, matrix, lower=True, transpose_a=True)
-
-
 def with_least_shift(factor: Callable[[Array], tuple[Factor, Array]], dtype: jnp.dtype) -> Factor:
     """Call `factor` with ever larger shares by which to raise the diagonal, until it holds."""
 
