@@ -57,6 +57,8 @@ def _options(style: Style, one_thread: bool) -> dict[str, Any]:
     if not optimised:  # Only LLVM's optimiser would read these notes.
         notes = "alias_scope", "noalias", "invariant_load"
         quick |= {f"xla_llvm_enable_{note}_metadata": False for note in notes}
+        # A function that is called in several places is then simplified and fused only once.
+        quick["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
     if style == "general":
         return quick
     # A kernel can call no library and no thread pool, and sums vectorise as they are. Hoisting

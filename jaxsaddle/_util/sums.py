@@ -1,5 +1,7 @@
 """Several sums in one pass."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +11,20 @@ from jaxtyping import Array
 LONGEST = 2**16
 
 
-@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
 def sums(*vectors: Array) -> tuple[Array, ...]:
     """The sum of each of some arrays of one shape and dtype. XLA compiles them to one loop."""
+    return _sums(*vectors)
+
+
+@jax.custom_jvp
+def _sums(*vectors: Array) -> tuple[Array, ...]:
     if vectors[0].size > LONGEST and vectors[0].dtype != jnp.float64:
         return tuple(map(jnp.sum, vectors))
     return variadic_sum(vectors, tuple(range(vectors[0].ndim)))
 
 
-@sums.defjvp
+@_sums.defjvp
 def _sums_jvp(vectors: tuple, tangents: tuple) -> tuple:
     return sums(*vectors), tuple(map(jnp.sum, tangents))
 
