@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util import tree
 from .._util.inline import where
+from .factor.dense import product
 
 Linear = Callable[[PyTree], PyTree]
 
@@ -86,8 +87,8 @@ def _rounding(K: Linear, T: Linear, like: PyTree) -> Array:
         r = carry[0]
         v = T(r)
         length = _inverse(_length(r, v))
-        product = lambda a: tree.scale(length / a, K(tree.scale(a, v)))
-        pair = jax.lax.map(product, jnp.array([1, 3], length.dtype))
+        scaled = lambda a: tree.scale(length / a, K(tree.scale(a, v)))
+        pair = jax.lax.map(scaled, jnp.array([1, 3], length.dtype))
         error = tree.map(lambda both: both[1] - both[0], pair)
         return error, _length(error, T(error))
 
@@ -147,3 +148,35 @@ def minimal_residual(
     start = zeros, b, zero, zero, jnp.int32(0), unit == 0
     x, *_, steps, solved = jax.lax.while_loop(lambda c: ~c[-1] & (c[-2] < max_steps), refine, start)
     return tree.scale(unit, x), solved, steps
+
+
+def conjugate_residual(
+    matrix: Linear, inverse: Linear, b: Array, tol: ArrayLike, most: int
+) -> tuple[Array, Array]:
+    """x with matrix·x ≈ b and the products taken, by `most` steps of GCR with a near `inverse`.
+
+    It suits any matrix. JAX's GMRES would compile `inverse` three times, and counts no products.
+    """
+
+    def improve(carry: tuple) -> tuple:
+        x, r, directions, images, count = carry
+        p = inverse(r)
+        q = matrix(p)
+        for _ in range(2):  # Once is not enough where q lies nearly in the earlier images' span.
+            shares = product(images, q)
+            p, q = p - product(shares, directions), q - product(shares, images)
+        p, q = tree.zero_nonfinite(tree.scale(1 / _length(q, q), (p, q)))
+        step = tree.dot(r, q)
+        return (
+            x + step * p,
+            r - step * q,
+            directions.at[count].set(p),
+            images.at[count].set(q),
+            count + 1,
+        )
+
+    unit = tree.largest(b)
+    b, empty = _inverse(unit) * b, jnp.zeros((most, b.size), b.dtype)
+    going = lambda carry: (_length(carry[1], carry[1]) > tol * _length(b, b)) & (carry[-1] < most)
+    x, *_, count = jax.lax.while_loop(going, improve, (0 * b, b, empty, empty, jnp.int32(0)))
+    return unit * x, count

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._util import tree
 from ..._util.inline import clip, where
 from ...core.problem import AbstractProblem, Point, Reading
+from ...linalg.jacobian import linearize
 from ...linalg.probes import noise
-from . import step, system
+from . import chain, step, system
 from .scaled import Scaled, Vector
 
 # The first try comes after this many steps, plus this many for each variable of a dense system, or
@@ -54,6 +55,7 @@ class _Search(NamedTuple):
     idle: Int[Array, ""]  # the steps since
     number: Int[Array, ""]
     evaluations: Int[Array, ""]
+    iterated: Int[Array, ""]  # those of the steps whose equations were not factored
 
 
 class Newton:
@@ -98,10 +100,10 @@ class Newton:
         # The first try stays near a good point, whose products s·distance are about its error.
         depth *= where(tries == 0, clip(jnp.sqrt(course.error), min(DEPTHS), 1), 1)
         start, opening = self._open(scaled, p, depth, course.edges)
-        most = steps // PRODUCTS_PART
+        means, spent = self._means(scaled, point, start.p, steps)
 
         def improve(search: _Search) -> _Search:
-            new, used = step.step(scaled, search.iterate, opening, search.number, most)
+            new, used, factored = step.step(scaled, search.iterate, opening, search.number, means)
             found, reading = self._candidate(scaled, start.p, new, memory)
             # Later points are nearer the answer, so one that reads about as well is taken.
             better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
@@ -109,23 +111,36 @@ class Newton:
             best, reading = tree.where(better, (found, reading), (search.best, search.reading))
             halved = new.error < search.record / 4
             record, idle = tree.where(halved, (new.error, 0), (search.record, search.idle + 1))
-            used += search.evaluations + 2
-            return _Search(new, best, reading, least, record, idle, search.number + 1, used)
+            calls = search.evaluations + used + 2, search.iterated + where(factored, 0, used + 2)
+            return _Search(new, best, reading, least, record, idle, search.number + 1, *calls)
 
         def unfinished(search: _Search) -> Array:
             error = search.reading.error
             patience = where(error <= tol, 2, PATIENCE * (1 + tries))
             going = (search.idle < patience) & (error > MARGIN * tol)
-            if not self.dense:
-                # Solves that run out of products give no Newton steps, so such a try ends soon.
-                budget = 2 * most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
-                going &= search.evaluations < budget
-            return going & (search.number < MOST_STEPS)
+            # Solves that run out of products give no Newton steps, so such a try ends soon.
+            budget = 2 * means.most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
+            return going & (search.iterated < budget) & (search.number < MOST_STEPS)
 
         worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
-        first = _Search(start, point, Reading(worst, worst), worst, worst, zero, zero, zero + 1)
+        first = _Search(
+            start, point, Reading(worst, worst), worst, worst, zero, zero, spent + 1, zero
+        )
         end = jax.lax.while_loop(unfinished, improve, first)
         return end.best, end.reading, end.evaluations
+
+    def _means(
+        self, scaled: Scaled, point: Point, p: Vector, steps: Array
+    ) -> tuple[step.Means, Int[Array, ""]]:
+        """Those of a try from p, and the calls spent on them."""
+        most, width = steps // PRODUCTS_PART, None if self.dense else chain.width(point)
+        if width is None:
+            return step.Means(most, None, jnp.array(False)), jnp.int32(0)
+        H = linearize(scaled.field, p, 1 + jnp.abs(p))[1]
+        band = chain.survey(H, point, scaled.sign > 0, width)
+        return step.Means(most, band, steps >= chain.worthwhile(width)), jnp.int32(
+            2 * chain.PRODUCTS
+        )
 
     def _open(
         self, scaled: Scaled, p: Vector, depth: Array, edges: Point

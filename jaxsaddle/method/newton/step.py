@@ -8,14 +8,16 @@ undefined on them. So bounds on single coordinates have multipliers s of their o
 products s·(distance to the bound) follow Mehrotra's predictor and corrector down to zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._util import tree
 from ..._util.inline import clip, where
+from ...linalg.banded import Band
 from ...linalg.jacobian import linearize
 from ...linalg.probes import noise
 from . import system
@@ -51,6 +53,14 @@ class Direction(NamedTuple):
     s: Sides
     longest: Float[Array, ""]  # the part of it that stays inside the bounds
     centring: Float[Array, ""]
+
+
+class Means(NamedTuple):
+    """How the equations of a large problem may be solved."""
+
+    most: Int[Array, ""]  # the products of an iterative solve
+    band: Band | None
+    affordable: Bool[Array, ""]  # whether the solve has been slow enough to factor it
 
 
 def signed(v: Vector) -> Sides:
@@ -97,12 +107,29 @@ def _predict_and_correct(
     return direction, products
 
 
-def step(
-    scaled: Scaled, old: Iterate, opening: Direction, number: Array, most: Int[Array, ""]
-) -> tuple[Iterate, Int[Array, ""]]:
-    """The next iterate, and the gradient calls spent. Step 0 follows `opening`, in `old.t`.
+def _direction(
+    equations: system.System, find: Callable, sign: Vector, means: Means
+) -> tuple[Direction, Int[Array, ""], Bool[Array, ""]]:
+    """What `find` makes of a large system's solver, the products, and whether a band served."""
+    iterate = lambda: find(system.iterative(equations, sign, means.most))
+    band = means.band
+    if band is None:
+        return *iterate(), jnp.array(False)
 
-    An iterative solve takes at most `most` products.
+    def factor() -> tuple[Direction, Int[Array, ""]]:
+        direction, products = find(system.banded(equations, band))
+        return direction, products + 3 * band.width
+
+    fits = means.affordable & band.holds(equations.J, sign)
+    return *jax.lax.cond(fits, factor, iterate), fits
+
+
+def step(
+    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: Means
+) -> tuple[Iterate, Int[Array, ""], Bool[Array, ""]]:
+    """The next iterate, the gradient calls spent, and whether the equations were factored.
+
+    Step 0 follows `opening`, in `old.t`.
     """
     p, n, s, field, t, rho, matrix, _ = old
     first, eps, size = number == 0, jnp.finfo(p.dtype).eps, 1 + jnp.abs(p)
@@ -118,15 +145,14 @@ def step(
     root, v = jnp.sqrt(t), p + t * n
     D = linearize(lambda v: scaled.project(v, t), v, size)[1]
     equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
+    find = lambda solve: _predict_and_correct(solve, equations, G, w, s)
     if matrix is None:
-        solve, formed = (
-            system.iterative(equations, scaled.sign, where(first, 0, most)),
-            jnp.int32(0),
-        )
+        means = Means(where(first, 0, means.most), means.band, means.affordable & ~first)
+        direction, products, factored = _direction(equations, find, scaled.sign, means)
     else:
         matrix, formed = system.renew(matrix, H, probe, response)
-        solve = system.factored(equations, matrix)
-    direction, products = _predict_and_correct(solve, equations, G, w, s)
+        direction, products = find(system.factored(equations, matrix))
+        products, factored = products + formed, jnp.array(True)
     direction = tree.where(first, opening, direction)
 
     rounding = jnp.sum(t * (4 * eps * (size * (1 + curvature) + jnp.abs(field))) ** 2)
@@ -167,4 +193,4 @@ def step(
     reached = where(room(scaled, new.p) > 0, 0, new.s)
     n = where(first & (opening.s > 0).any(0), 0, new.n) - reached[0] + reached[1]
     new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
-    return new, 2 * (1 + formed + products) + 3 * (halvings + 1)
+    return new, 2 * (1 + products) + 3 * (halvings + 1), factored

@@ -1,4 +1,4 @@
-"""Newton's equations (M·D + I − D)·v = r, densely for a small problem and by products beyond.
+"""Newton's equations (M·D + I − D)·v = r, densely, within a band, or by products alone.
 
 M is the Jacobian of F plus a positive diagonal, and D that of the projection, both in the metric:
 there D is symmetric, with eigenvalues from 0 to 1.
@@ -12,13 +12,17 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
 from ..._util.inline import where
+from ...linalg.banded import Band
 from ...linalg.jacobian import map_basis, overwrite
-from ...linalg.krylov import minimal_residual
+from ...linalg.krylov import conjugate_residual, minimal_residual
+from .chain import MOST_BORDER
 from .scaled import Vector
 
 DENSE_UP_TO = 2048
 # The part of its right side that an iterative solve may leave.
 FORCING = 1e-4
+# The products that may make up for the rounding of a band's factors.
+REFINEMENTS = 4
 
 Linear = Callable[[Vector], Vector]
 Solver = Callable[[Vector], tuple[Vector, Int[Array, ""]]]  # gives v, and the products it took
@@ -31,6 +35,12 @@ class System(NamedTuple):
     diagonal: Vector
     root: Vector
     D: Linear
+
+    def J(self, v: Vector) -> Vector:
+        """(M·D + I − D)·v."""
+        H, diagonal, root, D = self
+        along = D(v)
+        return root * (H(root * along) + diagonal * root * along) + (v - along)
 
 
 def renew(
@@ -53,13 +63,15 @@ def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
     return lambda r: (lu_solve(factors, r), jnp.int32(0))
 
 
+def banded(system: System, band: Band) -> Solver:
+    """By an LU factorisation within the band. Each coordinate of its border adds two products."""
+    inverse, tol = band.inverse(system.J, system.root), jnp.finfo(system.root.dtype).eps ** 0.5
+    return lambda r: conjugate_residual(system.J, inverse, r, tol, 2 * MOST_BORDER + REFINEMENTS)
+
+
 def iterative(system: System, sign: Vector, most: Int[Array, ""]) -> Solver:
     """By `most` minimal-residual steps at most. Times `sign`·D the equations are symmetric."""
-    H, diagonal, root, D = system
-
-    def J(v: Vector) -> Vector:
-        along = D(v)
-        return root * (H(root * along) + diagonal * root * along) + (v - along)
+    J, D = system.J, system.D
 
     def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
         K, tol = lambda v: sign * D(J(v)), jnp.asarray(FORCING, r.dtype)

@@ -1,0 +1,81 @@
+"""An order of the coordinates in which the Hessian of a chain or a grid is a band.
+
+A signal, a trajectory or a picture is an array, and L mostly ties each entry to its neighbours. So
+an entry lies as far along the chain as it does along the longest axis of its array. An entry of y
+may be stored in any order, and lies amid the entries of x that it is tied to. The few coordinates
+that are tied to the whole chain, such as an intercept or the multiplier of a sum, form a border.
+All this is a guess, which `Band.holds` checks.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..._util import tree
+from ..._util.inline import where
+from ...core.problem import Point
+from ...linalg.banded import Band, Linear, Vector
+from ...linalg.probes import noise
+
+# A block spans this many slices of the longest axis, and this many entries at least.
+SLICES, USUAL_WIDTH = 2.25, 48
+# It is made narrower, to no less than this, until the entries times its width are this many.
+LEAST_WIDTH, ROOM = 16, 2**22
+MOST_ENTRIES = 2**20
+# A border has at most this many coordinates, whose ties spread over more than this part of the chain.
+MOST_BORDER, SPREAD = 12, 1 / 16
+PROBES = 32
+PRODUCTS = 4 * PROBES
+
+
+def width(point: Point) -> int | None:
+    """That of a block, or `None` if a band would take too much memory."""
+    size, length = tree.size(point), max(max(v.shape, default=1) for v in jax.tree.leaves(point.x))
+    wanted = max(round(SLICES * size / max(length, 1)), USUAL_WIDTH)
+    if size > MOST_ENTRIES:
+        return None
+    return wanted if wanted * size <= ROOM else min(max(ROOM // size, LEAST_WIDTH), USUAL_WIDTH)
+
+
+def worthwhile(width: int) -> int:
+    """The first-order steps that take about as long as a few Newton steps with such a band."""
+    return width * (20 + width // 8)
+
+
+def _positions(arrays: PyTree, dtype: jnp.dtype) -> Vector:
+    """From 0 to 1 in each array, with its longest axis taken first."""
+
+    def leaf(v: Array) -> Array:
+        axis = int(np.argmax(v.shape or 1))
+        shape = jnp.moveaxis(jnp.atleast_1d(v), axis, 0).shape
+        along = (jnp.arange(v.size, dtype=dtype).reshape(shape) + 0.5) / max(v.size, 1)
+        return jnp.moveaxis(along, 0, axis).ravel()
+
+    return jnp.concatenate([leaf(v) for v in jax.tree.leaves(arrays)])
+
+
+def survey(H: Linear, point: Point, is_x: Array, width: int) -> Band:
+    """The band of the Jacobian H of the flattened `point`."""
+    guess = _positions(point, tree.dtype(point))
+
+    def locate(number: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """The mean offset of a row's entries, and its spread, by their squares: first among x."""
+        position = carry[0]
+
+        def add(index: Array, sums: Array) -> Array:
+            draw = where(is_x | (number > 0), jnp.sign(noise(guess, index)), 0)
+            plain, weighed = tree.zero_nonfinite(jax.lax.map(H, jnp.stack([draw, draw * position])))
+            offset = weighed - position * plain
+            return sums + jnp.stack([plain**2, plain * offset, offset**2])
+
+        zeros = jnp.zeros((3, guess.size), guess.dtype)
+        sums = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), add, zeros)
+        mean, square = sums[1:] / where(sums[0] > 0, sums[0], 1)
+        moves = (number == 0) & ~is_x & (square - mean**2 <= SPREAD**2)
+        return where(moves, position + mean, position), square
+
+    position, square = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), locate, (guess, guess))
+    border = square > jnp.maximum(jax.lax.top_k(square, MOST_BORDER + 1)[0][-1], SPREAD**2)
+    order = jnp.argsort(position).astype(jnp.int32)
+    return Band(order, jnp.argsort(order).astype(jnp.int32), border, width)
