@@ -46,7 +46,7 @@ def _is_hurried() -> bool:
 
 def _options(style: Style, one_thread: bool) -> dict[str, Any]:
     optimised = style != "once" and not _is_hurried()
-    quick = {
+    quick: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         # Code that is not optimised takes longer to split than a second thread saves.
         "xla_cpu_parallel_codegen_split_count": 4 if optimised else 1,

@@ -4,13 +4,13 @@ A signal, a trajectory or a picture is an array, and L mostly ties each entry to
 an entry lies as far along the chain as it does along the longest axis of its array. An entry of y
 may be stored in any order, and lies amid the entries of x that it is tied to. The few coordinates
 that are tied to the whole chain, such as an intercept or the multiplier of a sum, form a border.
-All this is a guess, which `Band.holds` checks.
+All this is a guess, which `Band.fit` checks.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ..._util import tree
 from ..._util.inline import where
@@ -20,22 +20,24 @@ from ...linalg.probes import noise
 
 # A block spans this many slices of the longest axis, and this many entries at least.
 SLICES, USUAL_WIDTH = 2.25, 48
-# It is made narrower, to no less than this, until the entries times its width are this many.
-LEAST_WIDTH, ROOM = 16, 2**22
-MOST_ENTRIES = 2**20
-# A border has at most this many coordinates, whose ties spread over more than this part of the chain.
+# If that is wider than this, or its width times all entries is more than this, only a chain is
+# looked for. Its blocks may be narrower than usual, down to this, for up to this many entries.
+MOST_WIDTH, ROOM, LEAST_WIDTH, MOST_ENTRIES = 512, 2**22, 16, 2**20
+# A border has at most this many coordinates. Their ties spread over this part of the chain or more.
 MOST_BORDER, SPREAD = 12, 1 / 16
-PROBES = 32
-PRODUCTS = 4 * PROBES
+PROBES, LEAST_SPAN = 32, 3
 
 
 def width(point: Point) -> int | None:
     """That of a block, or `None` if a band would take too much memory."""
-    size, length = tree.size(point), max(max(v.shape, default=1) for v in jax.tree.leaves(point.x))
-    wanted = max(round(SLICES * size / max(length, 1)), USUAL_WIDTH)
-    if size > MOST_ENTRIES:
-        return None
-    return wanted if wanted * size <= ROOM else min(max(ROOM // size, LEAST_WIDTH), USUAL_WIDTH)
+    size, length = (
+        tree.size(point),
+        max([1, *(n for v in jax.tree.leaves(point.x) for n in v.shape)]),
+    )
+    wanted = max(round(SLICES * size / length), USUAL_WIDTH)
+    if wanted <= min(MOST_WIDTH, ROOM // size):
+        return wanted
+    return min(max(ROOM // size, LEAST_WIDTH), USUAL_WIDTH) if size <= MOST_ENTRIES else None
 
 
 def worthwhile(width: int) -> int:
@@ -55,8 +57,8 @@ def _positions(arrays: PyTree, dtype: jnp.dtype) -> Vector:
     return jnp.concatenate([leaf(v) for v in jax.tree.leaves(arrays)])
 
 
-def survey(H: Linear, point: Point, is_x: Array, width: int) -> Band:
-    """The band of the Jacobian H of the flattened `point`."""
+def survey(H: Linear, point: Point, is_x: Array, width: int) -> tuple[Band, Int[Array, ""]]:
+    """The band of the Jacobian H of the flattened `point`, and the products spent."""
     guess = _positions(point, tree.dtype(point))
 
     def locate(number: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -78,4 +80,6 @@ def survey(H: Linear, point: Point, is_x: Array, width: int) -> Band:
     position, square = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), locate, (guess, guess))
     border = square > jnp.maximum(jax.lax.top_k(square, MOST_BORDER + 1)[0][-1], SPREAD**2)
     order = jnp.argsort(position).astype(jnp.int32)
-    return Band(order, jnp.argsort(order).astype(jnp.int32), border, width)
+    band = Band(order, jnp.argsort(order).astype(jnp.int32), border, jnp.int32(LEAST_SPAN), width)
+    band, _, products = band.fit(H, guess)
+    return band, products + 4 * PROBES

@@ -55,7 +55,7 @@ class _Search(NamedTuple):
     idle: Int[Array, ""]  # the steps since
     number: Int[Array, ""]
     evaluations: Int[Array, ""]
-    iterated: Int[Array, ""]  # those of the steps whose equations were not factored
+    iterated: Int[Array, ""]  # the products of iterative solves
 
 
 class Newton:
@@ -100,10 +100,10 @@ class Newton:
         # The first try stays near a good point, whose products s·distance are about its error.
         depth *= where(tries == 0, clip(jnp.sqrt(course.error), min(DEPTHS), 1), 1)
         start, opening = self._open(scaled, p, depth, course.edges)
-        means, spent = self._means(scaled, point, start.p, steps)
+        means, calls = self._means(scaled, point, start.p, steps)
 
         def improve(search: _Search) -> _Search:
-            new, used, factored = step.step(scaled, search.iterate, opening, search.number, means)
+            new, used, iterated = step.step(scaled, search.iterate, opening, search.number, means)
             found, reading = self._candidate(scaled, start.p, new, memory)
             # Later points are nearer the answer, so one that reads about as well is taken.
             better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
@@ -111,36 +111,32 @@ class Newton:
             best, reading = tree.where(better, (found, reading), (search.best, search.reading))
             halved = new.error < search.record / 4
             record, idle = tree.where(halved, (new.error, 0), (search.record, search.idle + 1))
-            calls = search.evaluations + used + 2, search.iterated + where(factored, 0, used + 2)
-            return _Search(new, best, reading, least, record, idle, search.number + 1, *calls)
+            counts = search.number + 1, search.evaluations + used + 2, search.iterated + iterated
+            return _Search(new, best, reading, least, record, idle, *counts)
 
         def unfinished(search: _Search) -> Array:
             error = search.reading.error
             patience = where(error <= tol, 2, PATIENCE * (1 + tries))
             going = (search.idle < patience) & (error > MARGIN * tol)
             # Solves that run out of products give no Newton steps, so such a try ends soon.
-            budget = 2 * means.most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
+            budget = means.most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
             return going & (search.iterated < budget) & (search.number < MOST_STEPS)
 
         worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
-        first = _Search(
-            start, point, Reading(worst, worst), worst, worst, zero, zero, spent + 1, zero
-        )
+        first = _Search(start, point, Reading(worst, worst), worst, worst, zero, zero, calls, zero)
         end = jax.lax.while_loop(unfinished, improve, first)
         return end.best, end.reading, end.evaluations
 
     def _means(
         self, scaled: Scaled, point: Point, p: Vector, steps: Array
-    ) -> tuple[step.Means, Int[Array, ""]]:
-        """Those of a try from p, and the calls spent on them."""
+    ) -> tuple[system.Means, Int[Array, ""]]:
+        """Those of a try that starts at p, and its calls so far."""
         most, width = steps // PRODUCTS_PART, None if self.dense else chain.width(point)
         if width is None:
-            return step.Means(most, None, jnp.array(False)), jnp.int32(0)
+            return system.Means(most, None, jnp.array(False)), jnp.int32(1)
         H = linearize(scaled.field, p, 1 + jnp.abs(p))[1]
-        band = chain.survey(H, point, scaled.sign > 0, width)
-        return step.Means(most, band, steps >= chain.worthwhile(width)), jnp.int32(
-            2 * chain.PRODUCTS
-        )
+        band, products = chain.survey(H, point, scaled.sign > 0, width)
+        return system.Means(most, band, steps >= chain.worthwhile(width)), 1 + 2 * products
 
     def _open(
         self, scaled: Scaled, p: Vector, depth: Array, edges: Point

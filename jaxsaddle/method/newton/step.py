@@ -8,16 +8,14 @@ undefined on them. So bounds on single coordinates have multipliers s of their o
 products s·(distance to the bound) follow Mehrotra's predictor and corrector down to zero.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._util import tree
 from ..._util.inline import clip, where
-from ...linalg.banded import Band
 from ...linalg.jacobian import linearize
 from ...linalg.probes import noise
 from . import system
@@ -53,14 +51,6 @@ class Direction(NamedTuple):
     s: Sides
     longest: Float[Array, ""]  # the part of it that stays inside the bounds
     centring: Float[Array, ""]
-
-
-class Means(NamedTuple):
-    """How the equations of a large problem may be solved."""
-
-    most: Int[Array, ""]  # the products of an iterative solve
-    band: Band | None
-    affordable: Bool[Array, ""]  # whether the solve has been slow enough to factor it
 
 
 def signed(v: Vector) -> Sides:
@@ -107,27 +97,10 @@ def _predict_and_correct(
     return direction, products
 
 
-def _direction(
-    equations: system.System, find: Callable, sign: Vector, means: Means
-) -> tuple[Direction, Int[Array, ""], Bool[Array, ""]]:
-    """What `find` makes of a large system's solver, the products, and whether a band served."""
-    iterate = lambda: find(system.iterative(equations, sign, means.most))
-    band = means.band
-    if band is None:
-        return *iterate(), jnp.array(False)
-
-    def factor() -> tuple[Direction, Int[Array, ""]]:
-        direction, products = find(system.banded(equations, band))
-        return direction, products + 3 * band.width
-
-    fits = means.affordable & band.holds(equations.J, sign)
-    return *jax.lax.cond(fits, factor, iterate), fits
-
-
 def step(
-    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: Means
-) -> tuple[Iterate, Int[Array, ""], Bool[Array, ""]]:
-    """The next iterate, the gradient calls spent, and whether the equations were factored.
+    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: system.Means
+) -> tuple[Iterate, Int[Array, ""], Int[Array, ""]]:
+    """The next iterate, the gradient calls spent, and the products of iterative solves.
 
     Step 0 follows `opening`, in `old.t`.
     """
@@ -147,12 +120,12 @@ def step(
     equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
     find = lambda solve: _predict_and_correct(solve, equations, G, w, s)
     if matrix is None:
-        means = Means(where(first, 0, means.most), means.band, means.affordable & ~first)
-        direction, products, factored = _direction(equations, find, scaled.sign, means)
+        means = system.Means(where(first, 0, means.most), means.band, means.affordable & ~first)
+        direction, products, iterated = system.large(equations, scaled.sign, means, find)
     else:
         matrix, formed = system.renew(matrix, H, probe, response)
         direction, products = find(system.factored(equations, matrix))
-        products, factored = products + formed, jnp.array(True)
+        products, iterated = products + formed, jnp.int32(0)
     direction = tree.where(first, opening, direction)
 
     rounding = jnp.sum(t * (4 * eps * (size * (1 + curvature) + jnp.abs(field))) ** 2)
@@ -193,4 +166,4 @@ def step(
     reached = where(room(scaled, new.p) > 0, 0, new.s)
     n = where(first & (opening.s > 0).any(0), 0, new.n) - reached[0] + reached[1]
     new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
-    return new, 2 * (1 + products) + 3 * (halvings + 1), factored
+    return new, 2 * (1 + products) + 3 * (halvings + 1), iterated

@@ -7,10 +7,13 @@ there D is symmetric, with eigenvalues from 0 to 1.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._util import tree
 from ..._util.inline import where
 from ...linalg.banded import Band
 from ...linalg.jacobian import map_basis, overwrite
@@ -43,6 +46,14 @@ class System(NamedTuple):
         return root * (H(root * along) + diagonal * root * along) + (v - along)
 
 
+class Means(NamedTuple):
+    """How the equations of a large problem may be solved."""
+
+    most: Int[Array, ""]  # the products of an iterative solve
+    band: Band | None
+    affordable: Bool[Array, ""]  # whether the solve has been slow enough to factor within it
+
+
 def renew(
     matrix: Float[Array, "n n"], H: Linear, probe: Vector, response: Vector
 ) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
@@ -63,13 +74,34 @@ def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
     return lambda r: (lu_solve(factors, r), jnp.int32(0))
 
 
-def banded(system: System, band: Band) -> Solver:
+def large(
+    system: System, sign: Vector, means: Means, use: Callable[[Solver], tuple[PyTree, Array]]
+) -> tuple[PyTree, Int[Array, ""], Int[Array, ""]]:
+    """What `use` makes of a solver, all products spent, and those of the iterative solves."""
+    most, band, affordable = means
+    if band is None:
+        result, iterated = use(_iterative(system, sign, most))
+        return result, iterated, iterated
+    band, holds, trials = band.fit(system.J, sign)
+    fits = affordable & holds
+    result, iterated = use(_iterative(system, sign, where(fits, 0, most)))
+    unfactored = result, trials + iterated
+
+    def factor() -> tuple[PyTree, Array]:
+        result, products = use(_banded(system, band))
+        return tree.where(fits, (result, unfactored[1] + 3 * band.span + products), unfactored)
+
+    result, products = jax.lax.cond(eqxi.unvmap_any(fits), factor, lambda: unfactored)
+    return result, products, iterated
+
+
+def _banded(system: System, band: Band) -> Solver:
     """By an LU factorisation within the band. Each coordinate of its border adds two products."""
     inverse, tol = band.inverse(system.J, system.root), jnp.finfo(system.root.dtype).eps ** 0.5
     return lambda r: conjugate_residual(system.J, inverse, r, tol, 2 * MOST_BORDER + REFINEMENTS)
 
 
-def iterative(system: System, sign: Vector, most: Int[Array, ""]) -> Solver:
+def _iterative(system: System, sign: Vector, most: Int[Array, ""]) -> Solver:
     """By `most` minimal-residual steps at most. Times `sign`·D the equations are symmetric."""
     J, D = system.J, system.D
 
