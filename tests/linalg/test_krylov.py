@@ -1,10 +1,10 @@
-"""The least-squares solver, against NumPy's pseudo-inverse."""
+"""The iterative solvers, against NumPy's."""
 
 import jax
 import numpy as np
 import pytest
 
-from jaxsaddle.linalg.krylov import least_squares
+from jaxsaddle.linalg.krylov import conjugate_residual, least_squares
 
 SIZE = 30
 
@@ -47,3 +47,16 @@ def test_too_few_products_or_bad_numbers_give_nan():
     assert np.isnan(solve(K, t, b, 10)).all()
     assert np.isnan(solve(K, t, b * np.nan, 1000)).all()
     assert np.isnan(solve(K * np.nan, t, b, 1000)).all()
+
+
+@pytest.mark.parametrize("rank", [0, 1, 5])
+@pytest.mark.parametrize("factor", [1.0, 1e200])
+def test_each_rank_that_a_near_inverse_lacks_costs_one_product(rank, factor):
+    rng = np.random.default_rng(rank)
+    near, b = rng.standard_normal((SIZE, SIZE)), factor * rng.standard_normal(SIZE)
+    A = near + rng.standard_normal((SIZE, rank)) @ rng.standard_normal((rank, SIZE))
+    x, products = conjugate_residual(
+        lambda v: A @ v, lambda v: np.linalg.inv(near) @ v, b, 1e-10, SIZE
+    )
+    assert products == rank + 1
+    np.testing.assert_allclose(x, np.linalg.solve(A, b), rtol=1e-7)

@@ -10,7 +10,7 @@ All this is a guess, which `Band.fit` checks.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._util import tree
 from ..._util.inline import where
@@ -25,15 +25,13 @@ SLICES, USUAL_WIDTH = 2.25, 48
 MOST_WIDTH, ROOM, LEAST_WIDTH, MOST_ENTRIES = 512, 2**22, 16, 2**20
 # A border has at most this many coordinates. Their ties spread over this part of the chain or more.
 MOST_BORDER, SPREAD = 12, 1 / 16
-PROBES, LEAST_SPAN = 32, 3
+PROBES, HANDFUL, LEAST_SPAN = 32, 16, 3
 
 
 def width(point: Point) -> int | None:
     """That of a block, or `None` if a band would take too much memory."""
-    size, length = (
-        tree.size(point),
-        max([1, *(n for v in jax.tree.leaves(point.x) for n in v.shape)]),
-    )
+    size = tree.size(point)
+    length = max([1, *(n for v in jax.tree.leaves(point.x) for n in v.shape)])
     wanted = max(round(SLICES * size / length), USUAL_WIDTH)
     if wanted <= min(MOST_WIDTH, ROOM // size):
         return wanted
@@ -57,16 +55,34 @@ def _positions(arrays: PyTree, dtype: jnp.dtype) -> Vector:
     return jnp.concatenate([leaf(v) for v in jax.tree.leaves(arrays)])
 
 
+def _outliers(values: Vector, least: float) -> Bool[Array, " n"]:
+    """The few that exceed `least` and all the others."""
+    return values > jnp.maximum(jax.lax.top_k(values, MOST_BORDER + 1)[0][-1], least)
+
+
+def _full_rows(H: Linear, like: Vector) -> Bool[Array, " n"]:
+    """Those that answer to nearly any handful of coordinates."""
+    least = 3**0.5 * (1 - 2 * HANDFUL / like.size)
+
+    def add(index: Array, count: Vector) -> Vector:
+        draw = noise(like, index)
+        return count + (jnp.abs(H(where(draw > least, draw, 0))) > 0)
+
+    count = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), add, jnp.zeros_like(like))
+    return _outliers(count, 0.9 * PROBES)
+
+
 def survey(H: Linear, point: Point, is_x: Array, width: int) -> tuple[Band, Int[Array, ""]]:
     """The band of the Jacobian H of the flattened `point`, and the products spent."""
     guess = _positions(point, tree.dtype(point))
+    full = _full_rows(H, guess)
 
     def locate(number: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         """The mean offset of a row's entries, and its spread, by their squares: first among x."""
         position = carry[0]
 
         def add(index: Array, sums: Array) -> Array:
-            draw = where(is_x | (number > 0), jnp.sign(noise(guess, index)), 0)
+            draw = where((is_x | (number > 0)) & ~full, jnp.sign(noise(guess, index)), 0)
             plain, weighed = tree.zero_nonfinite(jax.lax.map(H, jnp.stack([draw, draw * position])))
             offset = weighed - position * plain
             return sums + jnp.stack([plain**2, plain * offset, offset**2])
@@ -78,8 +94,8 @@ def survey(H: Linear, point: Point, is_x: Array, width: int) -> tuple[Band, Int[
         return where(moves, position + mean, position), square
 
     position, square = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), locate, (guess, guess))
-    border = square > jnp.maximum(jax.lax.top_k(square, MOST_BORDER + 1)[0][-1], SPREAD**2)
+    border = _outliers(where(full, jnp.inf, square), SPREAD**2)
     order = jnp.argsort(position).astype(jnp.int32)
     band = Band(order, jnp.argsort(order).astype(jnp.int32), border, jnp.int32(LEAST_SPAN), width)
     band, _, products = band.fit(H, guess)
-    return band, products + 4 * PROBES
+    return band, products + 5 * PROBES
