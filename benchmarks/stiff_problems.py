@@ -98,12 +98,21 @@ def trend(rng):
     """A piecewise linear trend. Its condition grows as the fourth power of a piece's length."""
     slopes = np.repeat(rng.normal(0, 0.01, 10), 300)
     series = slopes.cumsum() + 0.2 * rng.standard_normal(3000)
-    bends = lambda u: u[2:] - 2 * u[1:-1] + u[:-2]
     return Problem((3000,), lambda op, u: op.squares(u - series) / 2 + 50 * op.absolutes(bends(u)))
+
+
+def convex_fit(rng):
+    """The convex sequence that is nearest to a noisy parabola."""
+    data = 5 * np.linspace(-0.4, 0.6, 3000) ** 2 + 0.2 * rng.standard_normal(3000)
+    return Problem((3000,), lambda op, u: op.squares(u - data), ineq=lambda u: -bends(u))
+
+
+def bends(u):
+    return u[2:] - 2 * u[1:-1] + u[:-2]
 
 
 PROBLEMS = {
     make.__name__: make
     for make in (nnls, obstacle, surface, logistic, nnls_sums, volume, logistic_sums)
-    + (markowitz, svm_dual, trend)
+    + (markowitz, svm_dual, trend, convex_fit)
 }
