@@ -104,15 +104,15 @@ def learn_metric(
     )
     change = tree.add(response, known.drive)
     tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
-    along_x, along_y = lambda v: hessian(Point(v, zeros.y)), lambda v: hessian(Point(zeros.x, v))
 
+    # With both terms in the second product, they share its last pass over the data.
     def for_y(v: PyTree) -> PyTree:
-        cross, own = along_y(v)
-        return tree.sub(along_x(apply(tx, cross)).y, own)
+        answer = apply(tx, hessian(Point(zeros.x, v)).x)
+        return hessian(Point(answer, tree.scale(-1, v))).y
 
     def for_x(v: PyTree) -> PyTree:
-        own, cross = along_x(v)
-        return tree.add(own, along_y(apply(ty, cross)).x)
+        answer = apply(ty, hessian(Point(v, zeros.y)).y)
+        return hessian(Point(v, answer)).x
 
     if full.y:
         ty = _full(for_y, ty)

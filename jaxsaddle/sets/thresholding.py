@@ -96,7 +96,8 @@ def _by_gram(a: Array, amount: Array) -> Array:
     That takes a third of the time of an SVD, and magnifies rounding by σ₁/amount.
     """
     scaled, most = a / amount, jnp.finfo(a.dtype).eps ** (-2 * GRAM_POWER)
-    gram = matmul(scaled.T, scaled)
+    # With the transpose folded into it, the product would go to a slower library on a CPU.
+    gram = matmul(jax.lax.optimization_barrier(scaled.T), scaled)
     bounded = jnp.trace(gram) <= len(gram) * most
     squares, vectors = eigh(where(bounded, gram, 0))
     kept = 1 - jax.lax.rsqrt(jnp.maximum(squares, 1))
