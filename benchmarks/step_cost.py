@@ -22,8 +22,12 @@ from .contest import Ours, figure
 from .families import FAMILIES
 
 
+M_MMAP_THRESHOLD = -3
+
+
 def peak_during(function):
-    """The most bytes that a call adds to the process. Needs Linux and glibc."""
+    """The most bytes that a warm call adds to the process. Needs Linux and glibc."""
+    jax.block_until_ready(function())
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
@@ -33,8 +37,8 @@ def peak_during(function):
 
 
 class Probe(Ours):
-    def gradient(self, calls):
-        """Seconds for a call, and the bytes that it needs beside the data."""
+    def _descent(self):
+        """A function that takes a number of gradients."""
         L, args = self.problem["L"], self.problem["args"]
         # The start may be a point where L has no gradient, or one that is cheap to decompose.
         start = self.problem["x0"], self.problem["y0"]
@@ -47,29 +51,43 @@ class Probe(Ours):
 
             return jax.lax.fori_loop(0, calls, call, point)
 
-        one = warm_timed(lambda: descend(point, args, 1), repeats=1)[2]
-        if one < 0.1:
-            one = warm_timed(lambda: descend(point, args, calls))[2] / calls
-        return one, peak_during(lambda: descend(point, args, 1))
+        return lambda calls: descend(point, args, calls)
+
+    def _solve(self, steps):
+        return js.solve(**self.problem, tol=1e-12, max_steps=steps)
+
+    def gradient(self, calls):
+        """Seconds for a call."""
+        descend = self._descent()
+        one = warm_timed(lambda: descend(1), repeats=1)[2]
+        return warm_timed(lambda: descend(calls))[2] / calls if one < 0.1 else one
 
     def step(self, steps):
-        """Seconds and gradient calls for a step, seconds of setup, and bytes for a solve."""
-        solve = lambda steps: js.solve(**self.problem, tol=1e-12, max_steps=steps)
-        begun, _, setup = warm_timed(lambda: solve(0), repeats=5)
-        peak = peak_during(lambda: solve(steps))
-        ended, *seconds = warm_timed(lambda: solve(steps), repeats=5)
+        """Seconds and gradient calls for a step, and seconds of setup."""
+        begun, _, setup = warm_timed(lambda: self._solve(0), repeats=3)
+        ended, *seconds = warm_timed(lambda: self._solve(steps), repeats=3)
         taken, calls = int(ended.steps), int(ended.evaluations - begun.evaluations)
-        return (min(seconds) - setup) / taken, calls / taken, setup, peak
+        return (min(seconds) - setup) / taken, calls / taken, setup
+
+    def peaks(self):
+        """The bytes that a gradient and a solve need beside the data. It spoils later timings."""
+        # Otherwise glibc keeps freed blocks of up to 32 MB, and a warm call seems to need none.
+        ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 2**16)
+        descend = self._descent()
+        return peak_during(lambda: descend(1)), peak_during(lambda: self._solve(20))
 
 
 def measure(name, size, options):
     data = FAMILIES[name].data(size)
     held = sum(getattr(array, "nbytes", 0) for array in data)
-    with Capped("step_cost.Probe", (name, data), options.memory) as probe:
-        gradient, gradient_peak = probe.call("gradient", 50, seconds=options.limit)
+    process = lambda: Capped("step_cost.Probe", (name, data), options.memory)
+    with process() as probe:
+        gradient = probe.call("gradient", 50, seconds=options.limit)
         # Whole blocks between reviews, and fewer of them where a gradient is slow.
         steps = options.steps if gradient < 0.002 else 60 if gradient < 0.02 else 20
-        step, calls, setup, peak = probe.call("step", steps, seconds=options.limit)
+        step, calls, setup = probe.call("step", steps, seconds=options.limit)
+    with process() as probe:
+        gradient_peak, peak = probe.call("peaks", seconds=options.limit)
     return dict(
         step=step,
         calls=calls,
