@@ -21,7 +21,6 @@ from .common import geometric_mean, print_header, print_row, warm_timed
 from .contest import Ours, figure
 from .families import FAMILIES
 
-
 M_MMAP_THRESHOLD = -3
 
 
