@@ -67,18 +67,36 @@ def compiled(solve, data):
     return jax.jit(functools.partial(backward, jax.vmap(solve, (None, *[0] * 6)))), data
 
 
-def cvxpy_layer(data):
-    """It takes a batch, cannot be compiled, and is given a factor of Q in place of Q."""
+def cvxpy_layer(data, back_end, **settings):
+    """It takes a batch. diffcp is given a factor of Q in place of Q."""
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
-    root, c, A, b, G, h = parameters = [cp.Parameter(array.shape[1:]) for array in data]
+    Q = cp.Parameter(data[0].shape[1:], PSD=back_end != "DIFFCP")
+    c, A, b, G, h = others = [cp.Parameter(array.shape[1:]) for array in data[1:]]
     x = cp.Variable(c.shape)
-    objective = cp.Minimize(cp.sum_squares(root @ x) / 2 + c @ x)
-    layer = CvxpyLayer(cp.Problem(objective, [A @ x == b, G @ x <= h]), parameters, [x])
-    # On these programs the default mode, LSQR, is slower and its gradients are far off.
-    solve = lambda tol, *data: layer(*data, solver_args={"eps": tol, "mode": "dense"})[0]
+    square = cp.sum_squares(Q @ x) if back_end == "DIFFCP" else cp.quad_form(x, Q)
+    problem = cp.Problem(cp.Minimize(square / 2 + c @ x), [A @ x == b, G @ x <= h])
+    return CvxpyLayer(problem, [Q, *others], [x], back_end, solver_args=settings)
+
+
+def diffcp(data):
+    """It cannot be compiled. Its default mode, LSQR, is slower here and its gradients are off."""
+    layer = cvxpy_layer(data, "DIFFCP", mode="dense")
+    solve = lambda tol, *data: layer(*data, solver_args={"eps": tol})[0]
     return functools.partial(backward, solve), (jnp.linalg.cholesky(data[0]).mT, *data[1:])
+
+
+def moreau(method, data):
+    """The default back end of cvxpylayers. It reads its tolerances when the layer is made."""
+
+    @functools.cache
+    def made(tol):
+        tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol)
+        layer = cvxpy_layer(data, "MOREAU", solver=method, ipm_settings=tolerances)
+        return jax.jit(functools.partial(backward, lambda _, *data: layer(*data)[0], tol))
+
+    return lambda tol, data, w: made(tol)(data, w), data
 
 
 # Each takes the data, and returns `(tol, data, w) ↦ (x, gradients)` and the data that it wants.
@@ -87,7 +105,9 @@ SOLVERS = {
     "jaxsaddle-function": functools.partial(compiled, function),
     "qpax": functools.partial(compiled, functools.partial(qpax_layer, "e")),
     "qpax-implicit": functools.partial(compiled, functools.partial(qpax_layer, "i")),
-    "cvxpylayers": cvxpy_layer,
+    "cvxpylayers": functools.partial(moreau, "active_set"),
+    "cvxpylayers-ipm": functools.partial(moreau, "ipm"),
+    "cvxpylayers-diffcp": diffcp,
 }
 
 
@@ -119,7 +139,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="the number of QPs")
     parser.add_argument("--variables", nargs="+", type=int, default=[20, 100])
-    default = ["jaxsaddle", "qpax", "qpax-implicit", "cvxpylayers"]
+    default = [name for name in SOLVERS if name != "jaxsaddle-function"]
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=default)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
