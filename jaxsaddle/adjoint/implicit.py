@@ -1,12 +1,10 @@
 """Derivatives from the optimality conditions, whatever steps led to the answer."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -23,7 +21,7 @@ from ..linalg.krylov import least_squares
 from ..linalg.steps import AbstractMatrixStep
 from ..method.structure import structure_of
 from .base import AbstractAdjoint
-from .batching import LARGE, member_by_member
+from .batching import by_groups
 from .failure import guarded
 from .preconditioner import raise_weak_rows
 from .sensitivity import point_change, value_change
@@ -51,21 +49,10 @@ class ImplicitAdjoint(AbstractAdjoint):
 
     tol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    # Whether a `vmap` may yet meet the solve, with members that may be large.
-    batchable: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, tol: float | None = None, max_steps: int = 100_000):
         self.tol = None if tol is None else float(options.tolerance(tol, jnp.dtype("float64")))
         self.max_steps = int(options.step_count(max_steps, "max_steps"))
-        self.batchable = False
-
-    def bind(self, task: loop.Task) -> "ImplicitAdjoint":
-        traced = [v for v in jax.tree.leaves(task) if isinstance(v, jax.core.Tracer)]
-        if tree.size(traced) <= LARGE:
-            return self
-        bound = copy.copy(self)
-        object.__setattr__(bound, "batchable", True)
-        return bound
 
     def solve(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
@@ -75,7 +62,7 @@ class ImplicitAdjoint(AbstractAdjoint):
         def iterate() -> loop.State:
             return loop.iterate(fixed, loop.begin(fixed, start, history), watch=watch)
 
-        state = member_by_member(iterate) if self.batchable and watch is None else iterate()
+        state = by_groups(iterate) if watch is None else iterate()
         return self.differentiate(task, state)
 
     def differentiate(self, task: loop.Task, state: loop.State) -> Solution:
@@ -117,7 +104,7 @@ class _Found(NamedTuple):
 
         def solve(b: Point, M: Callable | None = None, transposed: Any = None) -> Point:
             def iterate() -> Point:
-                # Made here, a factor is held for one member of a batch at a time.
+                # Made here, a factor is held for one group of a batch at a time.
                 steps = constant(structure.preconditioner(metric, step, P))
                 T = lambda v: Point(*map(apply, steps, v))
                 if M is None:
@@ -126,7 +113,7 @@ class _Found(NamedTuple):
                 dilated, both = lambda v: (M(v[1]), transposed(v[0])), lambda v: tuple(map(T, v))
                 return least_squares(dilated, both, (b, tree.full_like(b, 0)), tol, max_steps)[1]
 
-            return member_by_member(iterate) if self.adjoint.batchable else iterate()
+            return by_groups(iterate)
 
         return solve
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._backend.kernel import as_kernel
 from .._util import tree
 from .._util.inline import where
-from ..adjoint.batching import member_by_member
+from ..adjoint.batching import by_groups
 from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solution import Solution
@@ -69,7 +69,7 @@ class ProgramProblem(AbstractFormProblem):
             scales = equilibrate(fixed)
             return scales, ~rays.is_indefinite(fixed, scales.units.x)
 
-        scales, convex = member_by_member(lambda: as_kernel(survey))
+        scales, convex = by_groups(lambda: as_kernel(survey))
         return ProgramProblem(form=form, scales=scales, valid=valid & convex)  # type: ignore[call-arg]
 
     @property

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..._util import tree
 from ..._util.inline import clip, where
-from ...adjoint.batching import member_by_member
+from ...adjoint.batching import by_groups
 from ...core.metric import Metric
 from ...core.problem import Point, Reading, Verdict
 from ...core.solution import Solution
@@ -88,7 +88,7 @@ class FactoredProblem(AbstractFormProblem):
         program: ProgramProblem, normal: NormalMatrix | AugmentedMatrix, passes: tuple[int, int]
     ) -> "FactoredProblem":
         form, fixed = program.form, jax.lax.stop_gradient(program.form)
-        units, primal, dual = member_by_member(lambda: _sinkhorn(fixed))
+        units, primal, dual = by_groups(lambda: _sinkhorn(fixed))
         lower, upper = (jnp.broadcast_to(v, form.c.shape) for v in (form.X.lower, form.X.upper))
         bounded, b = jnp.isfinite(lower) | jnp.isfinite(upper), nearer_side(lower, upper)
         stacked = dataclasses.replace(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from ..._util import tree
 from ..._util.inline import where
 from ...adjoint import AbstractAdjoint, ImplicitAdjoint
-from ...adjoint.batching import member_by_member
+from ...adjoint.batching import by_groups
 from ...core import loop
 from ...core.problem import Point
 from ...core.status import Status
@@ -45,9 +45,6 @@ class _Staged(AbstractAdjoint):
     own_steps: tuple[int, ...] = eqx.field(static=True)  # of each stage of the first metric
     turn: int = eqx.field(static=True)  # how many of those come before the other's stage
     other_steps: int = eqx.field(static=True)
-
-    def bind(self, task: loop.Task) -> "_Staged":
-        return dataclasses.replace(self, implicit=self.implicit.bind(task))
 
     def _other(self, task: loop.Task, start: Point, steps: Count, history: bool) -> Any:
         problem: Any = task.problem
@@ -93,8 +90,7 @@ class _Staged(AbstractAdjoint):
     ) -> ProgramSolution:
         staged, fixed, start = tree.constant((self, task, start))
         search = lambda: staged._search(fixed, start, history, watch)
-        alone = self.implicit.batchable and watch is None
-        state, other, other_is_last, _, _ = member_by_member(search) if alone else search()
+        state, other, other_is_last, _, _ = by_groups(search) if watch is None else search()
 
         own = loop.conclude(fixed, state)
         before, after = tree.where(other_is_last, (own, other), (other, own))
@@ -115,9 +111,7 @@ class _Staged(AbstractAdjoint):
 def _if_due(due: Flag, solve: Callable[[], Any], otherwise: Any) -> Any:
     """Under `vmap` only the members that are due pay, in turn, so that one factor is held."""
     one = lambda: jax.lax.cond(due, solve, lambda: otherwise)
-    return jax.lax.cond(
-        eqxi.unvmap_any(due), lambda: member_by_member(one, True), lambda: otherwise
-    )
+    return jax.lax.cond(eqxi.unvmap_any(due), lambda: by_groups(one, True), lambda: otherwise)
 
 
 def _moved(problem: Any, state: loop.State, other: ProgramSolution) -> loop.State:
