@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxsaddle as js
 
+from .capped import Capped, Stopped
 from .common import print_header, print_row, timed
 
 MEDIAN, WORST = 1e-6, 1e-3
@@ -135,22 +136,38 @@ def best_setting(run, data, w, answers, exact):
     return tol, passed, found, seconds, compiling
 
 
+class Trial:
+    """One solver on one batch, in a process of its own: a peer can hang, or fill the memory."""
+
+    def __init__(self, name, count, n):
+        jax.config.update("jax_enable_x64", True)
+        data, *known = random_programs(count, n)
+        self.best = lambda: best_setting(*SOLVERS[name](data), *known)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="the number of QPs")
     parser.add_argument("--variables", nargs="+", type=int, default=[20, 100])
     default = [name for name in SOLVERS if name != "jaxsaddle-function"]
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=default)
+    parser.add_argument("--limit", type=float, default=120, help="the most seconds for a row")
+    parser.add_argument("--memory", type=float, default=12, help="the most gigabytes")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     print_header(
         *("variables", "solver", "tol", "seconds", f"over {options.solvers[0]}", "compile, s"),
         *("error of x, median / worst", "error of the gradient by c"),
     )
     for n in options.variables:
-        (data, *known), ours = random_programs(options.count, n), None
+        ours = None
         for name in options.solvers:
-            tol, passed, found, seconds, compiling = best_setting(*SOLVERS[name](data), *known)
+            try:
+                with Capped("batch.Trial", (name, options.count, n), options.memory) as trial:
+                    best = trial.call("best", seconds=options.limit)
+            except Stopped as stop:
+                print_row(n, name, f"stopped: {stop}", *[""] * 5)
+                continue
+            tol, passed, found, seconds, compiling = best
             ours = ours or seconds
             print_row(
                 *(n, name, f"{tol:.0e}" + ("" if passed else " (not accurate)"), f"{seconds:.3f}"),
