@@ -1,5 +1,7 @@
 """Newton steps finish what first-order steps cannot, alike under `jit` and `vmap`."""
 
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,9 @@ import scipy.optimize
 import jaxsaddle as js
 from jaxsaddle._backend.compiler import jit
 from jaxsaddle.core import loop
+from jaxsaddle.core.problem import Point
 from jaxsaddle.method.newton import system
+from jaxsaddle.method.newton.scaled import Scaled
 
 POSITIVE = js.sets.NonNegative()
 
@@ -101,3 +105,13 @@ def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(m
     tried = jit(loop.second_stage)(run.task, run.state)
     assert tried.evaluations > run.state.evaluations + 100
     assert eqx.tree_equal(tried.solver, run.state.solver)
+
+
+def test_a_change_of_units_leaves_no_normal_vector_inside_a_set():
+    rng = np.random.default_rng(0)
+    units, v = Point(*rng.lognormal(size=(2, 100))), rng.standard_normal(200)
+    scaled = Scaled(SimpleNamespace(X=js.sets.Free(), Y=POSITIVE), units, jnp.array(3.0))
+    p, slope = jax.jvp(lambda v: scaled.project(v, jnp.ones(200)), (v,), (np.ones(200),))
+    inside = (np.arange(200) < 100) | (v > 0)
+    np.testing.assert_array_equal(p, inside * v)
+    np.testing.assert_allclose(slope, inside.astype(float))

@@ -5,6 +5,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..._util import tree
+from ..._util.inline import where
 from ...core.problem import AbstractProblem, Point
 from ...sets.bounds import bounds
 
@@ -51,8 +52,16 @@ class Scaled:
         return self.scale(step) * (self.energy / self.unit)
 
     def project(self, v: Vector, t: Vector) -> Vector:
-        blocks = zip(self.sets, self.unscale(v), self._step(t), strict=True)
-        return self.scale(Point(*(space.project(u, step) for space, u, step in blocks)))
+        """An entry that the sets leave alone comes back exactly.
+
+        The rounding of a change of units would pass for a normal vector, and F would be made to
+        balance it.
+        """
+        point = self.unscale(v)
+        blocks = zip(self.sets, point, self._step(t), strict=True)
+        found = self._flat(Point(*(space.project(u, step) for space, u, step in blocks)))
+        p = found / self.unit
+        return p + tree.constant(where(found == self._flat(point), v - p, 0))
 
     def confine(self, v: Vector, t: Vector) -> Point:
         """The nearest feasible point, in the problem's own units."""
