@@ -20,12 +20,14 @@ from jaxsaddle.interop.cvxpy import JaxSaddle
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("error", js.ConvergenceWarning)
+warnings.filterwarnings("error", "L is solved as written")
 close = lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5)
 
 
-# Kinks, a constraint and a derivative: each entry of x is half the budget.
+# Kinks, one in a loop, a constraint and a derivative: each entry of x is half the budget.
 def shrunk(budget):
-    f = lambda x: jnp.sum((x - 1) ** 2) + jax.nn.relu(2 * x - 4).sum()
+    add = lambda total, v: (total + (v - 1) ** 2 + jax.nn.relu(2 * v - 4), None)
+    f = lambda x: jax.lax.scan(add, 0.0, x)[0]
     return js.minimize(f, np.zeros(2), ineq=lambda x: jnp.linalg.norm(x, 1) - budget).x[0]
 
 

@@ -1,6 +1,6 @@
 """Reading traced programs, and comparing them by form. JAX goes by identity, and compiles anew."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -23,6 +23,14 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
                 if id(inner) not in seen:
                     seen.add(id(inner))
                     waiting.append(inner)
+
+
+def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()  # As later versions of JAX keep them.
+    return len(constants), len(carried)
 
 
 class Program:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
+from ...._backend.jaxprs import scan_counts
 from .graph import Graph, Node, ancestors, evaluate, is_library
 from .polynomials import expand
 
@@ -57,7 +58,7 @@ class _Loop:
 
     def __init__(self, node: Node):
         self.closed, self.length = node.params["jaxpr"], node.params["length"]
-        self.first, self.count = node.params["num_consts"], node.params["num_carry"]
+        self.first, self.count = scan_counts(node.params)
         self.reverse, self.graph = node.params["reverse"], Graph({"convert_element_type": retyped})
         self.inputs = [self.graph.input(aval, "x") for aval in self.closed.in_avals]
         self.outputs = self.graph.inline(self.closed, self.inputs)
