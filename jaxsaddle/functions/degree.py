@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
+
+from .._backend.jaxprs import scan_counts
 
 
 class Degree(NamedTuple):
@@ -20,17 +23,17 @@ CONSTANT, UNKNOWN = Degree(), Degree(math.inf, math.inf, math.inf)
 # These are affine in all their operands together, save for the operands that index or choose.
 _AFFINE = {
     **dict.fromkeys(
-        """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum neg pad
-        reduce_sum reshape reshard rev sharding_constraint slice split squeeze stack sub tile
-        transpose unstack""".split(),  # noqa: SIM905
+        """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
+        fft imag neg pad real reduce_sum reduce_window_sum reshape reshard rev sharding_constraint
+        slice split squeeze stack sub tile transpose unstack""".split(),  # noqa: SIM905
         slice(0),
     ),
     **dict.fromkeys(("div", "dynamic_slice", "gather"), slice(1, None)),
     "dynamic_update_slice": slice(2, None),
     "scatter-add": slice(1, 2),
-    "select_n": slice(1),
+    **dict.fromkeys(("select_n", "triangular_solve"), slice(1)),
 }
-_PRODUCTS = "mul", "dot_general", "conv_general_dilated"
+_PRODUCTS = "mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"
 
 
 def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:
@@ -41,21 +44,49 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:
         operands = list(map(of, eqn.invars))
         if not any(d.total for d in operands):
             continue
-        if eqn.primitive.name == "jit":
-            found = degrees(eqn.params["jaxpr"].jaxpr, operands)
-        else:
-            found = [_degree(eqn, operands)] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, found, strict=True))
+        known.update(zip(eqn.outvars, _outputs(eqn, operands), strict=True))
     return list(map(of, jaxpr.outvars))
+
+
+def _highest(*found: Degree) -> Degree:
+    return Degree(*map(max, zip(*found, strict=True)))
+
+
+def _outputs(eqn: Any, operands: list[Degree]) -> list[Degree]:
+    name, params = eqn.primitive.name, eqn.params
+    if name == "jit":
+        return degrees(params["jaxpr"].jaxpr, operands)
+    if name == "cond" and not operands[0].total:
+        branches = [degrees(branch.jaxpr, operands[1:]) for branch in params["branches"]]
+        return [_highest(*found) for found in zip(*branches, strict=True)]
+    if name == "scan":
+        return _scanned(params, operands)
+    return [_degree(eqn, operands)] * len(eqn.outvars)
+
+
+def _scanned(params: dict, operands: list[Degree]) -> list[Degree]:
+    """The degrees of the carry rise until they settle. One that passes two may never do so."""
+    first, count = scan_counts(params)
+    while True:
+        found, carry = degrees(params["jaxpr"].jaxpr, operands), operands[first : first + count]
+        raised = [d if d.total <= 2 else UNKNOWN for d in map(_highest, carry, found)]
+        if raised == carry:
+            return carry + found[count:]
+        operands = [*operands[:first], *raised, *operands[first + count :]]
+
+
+def _real(variable: Any) -> Any:
+    dtype = variable.aval.dtype
+    return jnp.finfo(dtype).dtype if jnp.issubdtype(dtype, jnp.inexact) else dtype
 
 
 def _degree(eqn: Any, operands: list[Degree]) -> Degree:
     name = eqn.primitive.name
-    # A cast to another dtype rounds, and one to integers is a staircase.
-    if name == "convert_element_type" and eqn.invars[0].aval.dtype != eqn.outvars[0].aval.dtype:
+    # A cast to another precision rounds, and one to integers is a staircase.
+    if name == "convert_element_type" and _real(eqn.invars[0]) != _real(eqn.outvars[0]):
         return UNKNOWN
     if name in _AFFINE and not any(d.total for d in operands[_AFFINE[name]]):
-        return Degree(*map(max, zip(*operands, strict=True)))
+        return _highest(*operands)
     if name in _PRODUCTS and eqn.outvars[0].aval.dtype == eqn.invars[0].aval.dtype:
         return Degree(*map(sum, zip(*operands, strict=True)))
     power = {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)

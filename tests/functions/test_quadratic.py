@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
+from jax.scipy.linalg import solve_triangular
 
 import jaxsaddle as js
 from jaxsaddle._backend import kernel
@@ -12,12 +14,18 @@ from jaxsaddle.functions.degree import Degree, degrees
 A = np.arange(9.0).reshape(3, 3)
 halved = jax.custom_jvp(lambda x: x)
 halved.defjvp(lambda x, d: (x[0], d[0] / 2))
+rollout = lambda move, x: jax.lax.scan(lambda s, u: (move(s, u), None), jnp.ones(3), x)[0]
 
 QUADRATIC = [
     (lambda x, y: y @ (jnp.exp(A) @ x - 1), (1, 1, 2)),
     (lambda x, y: jnp.mean(jnp.diff(x) ** 2) - jnp.square(y[::-1] / A[1]).sum(), (2, 2, 2)),
     (lambda x, y: jnp.where(A[0] > 0, x, 2 * y) @ x[np.array([2, 0, 0])], (2, 1, 2)),
     (lambda x, y: jnp.convolve(x, A[1]).sum() + jnp.zeros(3).at[0].add(y[1]).sum(), (1, 1, 1)),
+    (lambda x, y: jnp.diag(jnp.outer(x, y)).sum(), (1, 1, 2)),
+    (lambda x, y: jnp.sum(jnp.fft.irfft(jnp.fft.rfft(x) * 2j, 3) ** 2), (2, 0, 2)),
+    (lambda x, y: y @ (BCOO.fromdense(A, nse=8) @ solve_triangular(A + np.eye(3), x)), (1, 1, 2)),
+    (lambda x, y: rollout(lambda state, u: A @ state + u, x) @ y, (1, 1, 2)),
+    (lambda x, y: rollout(lambda cost, u: cost + u**2, x).sum(), (2, 0, 2)),
 ]
 OTHER = [
     lambda x, y: (x**2) @ y,
@@ -30,6 +38,10 @@ OTHER = [
     lambda x, y: jax.lax.stop_gradient(x) @ y,
     lambda x, y: halved(x) @ y,
     lambda x, y: jnp.zeros(3).at[0].mul(x[0]).at[0].mul(x[1]) @ y,
+    lambda x, y: rollout(lambda state, u: state * u, x).sum(),
+    lambda x, y: rollout(lambda state, u: state**2 + u, x).sum(),
+    lambda x, y: jax.lax.cond(x[0] > 0, lambda: x @ y, lambda: 0.0),
+    lambda x, y: solve_triangular(jnp.diag(x), y).sum(),
 ]
 
 
@@ -60,6 +72,17 @@ def test_a_step_takes_two_products_unless_a_traced_weight_keeps_its_kink():
     traced = jax.jit(lambda weight: js.solve(L, target, None, X, args=(weight,)).x)
     for weight in 0.5, -0.1:
         np.testing.assert_allclose(traced(weight), target - [weight, 0, -weight], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+def test_a_maximum_takes_two_products_unless_its_data_masks_an_entry():
+    L = lambda x, y, b: jnp.max(np.array([1.0, -1, 2]) * x + b)
+    whole, masked = np.array([0.0, 2, 2]), np.array([0.0, 2, -np.inf])
+    calls = lambda n: js.solve(L, 0.0, None, args=whole, tol=0, max_steps=n).evaluations
+    assert calls(19) - calls(9) == 2 * 10
+
+    traced = jax.jit(lambda b: js.solve(L, 0.0, None, args=b).x)
+    np.testing.assert_allclose([traced(whole), traced(masked)], [0, 1], atol=1e-6)
 
 
 def test_the_path_stays_in_the_sets():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ...._util import tree
 from ....core.problem import Point
@@ -47,8 +47,21 @@ def inputs(plan: Plan, function: AbstractFunction, point: Point) -> dict[Node, A
     return dict(zip(nodes, leaves, strict=True))
 
 
-def argument(lift: Lift, u: Array) -> Array:
-    """`u` with finite numbers for the entries that L masks, since a zero times them is NaN."""
+def is_finite(plan: Plan, function: AbstractFunction) -> Bool[Array, ""] | bool:
+    """Whether no affine argument has masked entries. Those are the same at every point."""
+    nodes = [lift.node.inputs[0] for lift in plan.lifts if lift.masked and lift.affine]
+    origin = Point(*([jnp.zeros(v.shape, v.dtype) for v in own] for own in plan.variables))
+    values = inputs(plan, tree.constant(function), origin)
+    return tree.all_finite(evaluate(nodes, values, plan.guards)) if nodes else True
+
+
+def argument(lift: Lift, u: Array, finite: bool = False) -> Array:
+    """`u` with finite numbers for the entries that L masks, since a zero times them is NaN.
+
+    If the plan `is_finite`, an affine `u` is left alone, so that its jaxpr shows its degree.
+    """
+    if finite and lift.affine:
+        return u
     if lift.masked and lift.affine:
         u = jnp.where(jnp.isnan(u), 0, u)
     if lift.masked and lift.form.kind.increasing:
@@ -67,7 +80,7 @@ def pull_back(lift: Lift, values: dict[Node, Any], weights: Array) -> Array:
 
 
 def rewritten(
-    plan: Plan, values: dict[Node, Any], added: Added, sound: tuple, with_terms: bool
+    plan: Plan, values: dict[Node, Any], added: Added, sound: tuple, finite: bool, with_terms: bool
 ) -> Array:
     """The lifted L. A term has moved to a set, and counts only `with_terms`."""
     couplings = []
@@ -80,8 +93,8 @@ def rewritten(
                 return jnp.zeros(lift.node.shape, u.dtype), zero
             p, q = tree.map(lambda v: v.astype(u.dtype), added.of(plan, lift))
             if form.name == "dual":
-                return form.kind.support(argument(lift, u), q), zero
-            t, excess = form.kind.epigraph(argument(lift, u), p)
+                return form.kind.support(argument(lift, u, finite), q), zero
+            t, excess = form.kind.epigraph(argument(lift, u, finite), p)
             return t, jnp.sum(q * excess)
 
         written = lambda: (form.kind.value(u), zero)

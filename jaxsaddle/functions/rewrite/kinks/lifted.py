@@ -22,7 +22,7 @@ from ...problem import Lagrangian
 from ..base import AbstractRewriting
 from . import start as first
 from . import warm
-from .forms import Added, inputs, pull_back, rewritten
+from .forms import Added, inputs, is_finite, pull_back, rewritten
 from .plan import Plan, plan_for
 
 # Two evaluations of one function may differ by this many roundings of its value.
@@ -34,7 +34,8 @@ class Unkinked(AbstractRewriting):
 
     `sound` says of each kink whose sign depends on data whether that sign is right in this call.
     If not, the kink stands as written and its variables are idle. If they are all `assured`, L does
-    not ask.
+    not ask. `finite` says whether the data mask no entry of an affine argument, or is `None` if
+    they are traced.
     """
 
     function: AbstractFunction
@@ -42,6 +43,7 @@ class Unkinked(AbstractRewriting):
     calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
     plan: Plan = eqx.field(static=True)
     assured: bool = eqx.field(static=True, default=False)
+    finite: bool | None = eqx.field(static=True, default=False)
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -60,11 +62,12 @@ class Unkinked(AbstractRewriting):
                 cls(problem.function, (), None, plan), problem.X, problem.Y, start
             )
         sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
-        sound, terms, added, spaces = first.prepare(plan, problem.function, sets, start)
+        sound, terms, added, spaces, finite = first.prepare(plan, problem.function, sets, start)
         X, Y = map(_enlarged, sets, terms, spaces)
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
-        function = cls(problem.function, sound, np.int32(0), plan, assured)
+        finite = bool(finite) if known(finite) else None
+        function = cls(problem.function, sound, np.int32(0), plan, assured, finite)
         problem, start = problem.rewritten(function, X, Y, start)
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
@@ -83,14 +86,16 @@ class Unkinked(AbstractRewriting):
         own, added = self.split(point)
         values = inputs(self.plan, self.function, own)
         sound = (None,) * len(self.sound) if self.assured else self.sound
-        return rewritten(self.plan, values, added, sound, with_terms)
+        return rewritten(self.plan, values, added, sound, bool(self.finite), with_terms)
 
     def premise(self) -> ArrayLike:
         flags = [] if self.assured else jax.tree.leaves(self.sound)
+        if self.finite is None:
+            flags.append(is_finite(self.plan, self.function))
         return jnp.stack(flags).all() if flags else True
 
     def granted(self) -> "Unkinked":
-        return dataclasses.replace(self, assured=True)
+        return dataclasses.replace(self, assured=True, finite=self.finite is not False)
 
     def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         if self.plan.guards is None:

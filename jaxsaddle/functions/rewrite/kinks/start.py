@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ...._util import tree
 from ....core.problem import Point
 from ....sets import AbstractSet, as_set
 from ...function import AbstractFunction
-from .forms import Added, argument, inputs, pull_back
+from .forms import Added, argument, inputs, is_finite, pull_back
 from .graph import Node, evaluate
 from .kinds import Abs
 from .operations import selected
@@ -30,8 +30,8 @@ SHARE = 0.01
 @eqx.filter_jit
 def prepare(
     plan: Plan, function: AbstractFunction, sets: Point, start: Point
-) -> tuple[tuple, Point, Added, Added]:
-    """Which kinks are sound, the terms for each leaf, the added variables and their sets."""
+) -> tuple[tuple, Point, Added, Added, ArrayLike]:
+    """Which kinks are sound, each leaf's term, the added variables, their sets, and `is_finite`."""
     fixed, sets, start = tree.constant((function, sets, start))
     start = Point(sets.x.confine(start.x), sets.y.confine(start.y))
     values = inputs(plan, fixed, start)
@@ -55,7 +55,7 @@ def prepare(
 
     slots = [[slot(player, form) for form in Added.slots(plan, player)] for player in "xy"]
     added, spaces = (Added(*(tuple(pair[k] for pair in side) for side in slots)) for k in (0, 1))
-    return tuple(sound.values()), terms, added, spaces
+    return tuple(sound.values()), terms, added, spaces, is_finite(plan, fixed)
 
 
 def weights_of(plan: Plan, values: dict[Node, Any], lifts: tuple[Lift, ...]) -> dict[Node, Array]:

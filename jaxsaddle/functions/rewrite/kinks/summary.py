@@ -16,7 +16,7 @@ def report(problem: Lagrangian, start: Point) -> str:
     plan = make_plan(problem, start)
     rewritten, left = [], [text for text, _ in plan.left]
     if plan.lifts:
-        sound, _, added, _ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)
+        sound, _, added, *_ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)
         for lift, flag in zip(plan.lifts, sound, strict=True):
             if flag is None or flag:
                 sizes = (0, 0) if lift.form.name == "term" else map(tree.size, added.of(plan, lift))
