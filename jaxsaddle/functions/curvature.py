@@ -19,6 +19,7 @@ from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
 from ..method.scaling import ROUNDING
 from ..sets import AbstractSet, Free
+from ..sets.bounds import bounds
 
 # The least and the most probes, and how many there are for each factor of e in the variables.
 LEAST_PROBES, MOST_PROBES, PROBE_RATE = 6, 32, 1.6
@@ -29,9 +30,10 @@ FLAT = 0.01
 PRESSING = 10.0
 # A move of one unit changes a gradient by this many times its terms at most.
 STEEPEST = 8
-# A full tx answers any ty, as in the method of multipliers. So y takes the long steps that it would
-# if x moved by this part of its usual motion.
-LEAN = 0.05
+# A full matrix answers any steps of the opponent, as in the method of multipliers. So the opponent
+# takes the long steps that it would if its player moved by this part of its usual motion. But those
+# of a coordinate on its bound would only hold the player back, and are this part as long.
+LEAN, HELD = 0.15, 0.1
 # An unconstrained block takes a full matrix if it has at most this many entries, and their number
 # times that of all variables is at most this.
 FULL_UP_TO, FULL_WORK = 256, 2**24
@@ -48,6 +50,7 @@ Hessian = Callable[[Point], Point]
 class Known(NamedTuple):
     """What the last examination found."""
 
+    point: Point
     drive: Point
     terms: Point  # of each entry of the gradient
     units: Point
@@ -89,8 +92,8 @@ def learn_metric(
 ) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
     zeros, count = tree.full_like(motion, 0), _probes(tree.size(motion))
-    if full.x and not full.y:
-        motion = motion._replace(x=tree.scale(LEAN, motion.x))
+    if full.x != full.y:
+        motion = Point(*map(_lean, full, sets, known.point, motion))
 
     def probe(index: Array) -> Point:
         change = hessian(stored(tree.mul(motion, noise(motion, seed * 64 + 32 + index))))
@@ -119,6 +122,14 @@ def learn_metric(
     if full.x:
         tx = _full(for_x, tx)
     return Metric(tx, ty)
+
+
+def _lean(is_full: bool, space: AbstractSet, v: PyTree, motion: PyTree) -> PyTree:
+    """The motion to expect of a player at `v`, if it or else its opponent has a full matrix."""
+    if is_full:
+        return tree.scale(LEAN, motion)
+    hold = lambda v, lower, upper, usual: where((v <= lower) | (v >= upper), HELD * usual, usual)
+    return tree.map(hold, v, *bounds(space, v), motion)
 
 
 def contraction(hessian: Hessian, motion: Point, steps: Array) -> Array:

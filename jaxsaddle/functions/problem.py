@@ -269,9 +269,8 @@ class FunctionStructure(Structure):
         """The metric of L, or given `theta` that of its contraction."""
         hessian, sets = self.problem._hessian(point, memory.units), self.problem._sets
         hessian = hessian if theta is None else curvature.contracted(hessian, theta)
-        known = curvature.Known(
-            reading.detail.drive, memory.scales.terms, memory.units, memory.energy, self.data
-        )
+        drive, terms = reading.detail.drive, memory.scales.terms
+        known = curvature.Known(point, drive, terms, memory.units, memory.energy, self.data)
         return curvature.learn_metric(hessian, sets, self.full, motion, known, ~memory.stamp)
 
     def tidy(self, mean: Point, memory: Memory) -> Point:

@@ -18,7 +18,8 @@ from ..method.contraction import mix
 from ..method.cut import AbstractOracle, Response, Trial
 from ..method.inertia import UnprojectedInertialUpdate
 from ..method.structure import Steps, Structure
-from ..method.update import Iterate, UnprojectedUpdate
+from ..method.update import Iterate, MultiplierUpdate, UnprojectedUpdate
+from ..sets.bounds import is_box
 from .degree import Degree, degrees
 from .function import AbstractFunction
 from .problem import FunctionStructure, Lagrangian
@@ -111,7 +112,12 @@ class QuadraticStructure(FunctionStructure):
 
     def __init__(self, problem: Quadratic):
         super().__init__(problem)
-        self.update = UnprojectedInertialUpdate() if self.inertial else UnprojectedUpdate()
+        if self.inertial:
+            self.update = UnprojectedInertialUpdate()
+        elif any(self.full):
+            self.update = MultiplierUpdate(self.full.x and is_box(problem.Y))
+        else:
+            self.update = UnprojectedUpdate()
         self.degree, self.calls = problem.degree, sum(map(bool, problem.sizes))
 
     def _product(self, at: Point, player: str, v: PyTree) -> Point:

@@ -11,6 +11,7 @@ from .._util import tree
 from .._util.inline import clip, where
 from ..core.metric import Metric
 from ..core.problem import Point
+from ..sets.bounds import bounds
 from .cut import AbstractOracle, Cut, Perturbed, update
 from .restart import Average
 
@@ -30,9 +31,11 @@ class Iterate(NamedTuple):
     theta: Float[Array, ""] | None = None  # see `contraction`
 
 
-def adapt_alpha(alpha: Float[Array, ""], cut: Cut) -> Float[Array, ""]:
+def adapt_alpha(
+    alpha: Float[Array, ""], cut: Cut, depth: float = 0.7, growth: float = 1.03
+) -> Float[Array, ""]:
     """Grow α while the cuts are deep, shrink it when they are shallow, halve it when they fail."""
-    factor = where(cut.gap < 0.7 * alpha * cut.norm, 0.8, 1.03).astype(alpha.dtype)
+    factor = where(cut.gap < depth * alpha * cut.norm, 0.8, growth).astype(alpha.dtype)
     return jnp.maximum(alpha * where(cut.gap > 0, factor, 0.5), jnp.finfo(alpha.dtype).eps)
 
 
@@ -153,3 +156,37 @@ class UnprojectedUpdate(ProjectedUpdate):
             newest=found.point,
             alpha=adapt_alpha(iterate.alpha, found.cut),
         ), tau
+
+
+class MultiplierUpdate(UnprojectedUpdate):
+    """For a metric with a full matrix. At α = 1 a step is then one of the method of multipliers.
+
+    There E ≥ ½‖d‖², so α is less only while a part of the metric that is an estimate falls short.
+
+    Args:
+        corrects: x has the matrix, and Y is a box. Under a large ty, η overshoots, so a step offers
+            y + α·ty·dy, the multiplier that goes with ξ, wherever η is not on a bound.
+    """
+
+    def __init__(self, corrects: bool):
+        self.corrects = corrects
+
+    def move(
+        self,
+        oracle: AbstractOracle,
+        iterate: Iterate,
+        found: Perturbed,
+        metric: Metric,
+        memory: PyTree,
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        assert iterate.alpha is not None
+        (new, tau), (xi, eta) = super().move(oracle, iterate, found, metric, memory), found.point
+
+        def correct(ahead: Array, eta: Array, lower: Array, upper: Array) -> Array:
+            return where((eta <= lower) | (eta >= upper), eta, clip(ahead, lower, upper))
+
+        if self.corrects:
+            ahead = tree.add_scaled(iterate.point.y, iterate.alpha, found.cut.heading.y)
+            eta = tree.map(correct, ahead, eta, *bounds(oracle.Y, eta))
+        alpha = jnp.minimum(adapt_alpha(iterate.alpha, found.cut, depth=0.45, growth=1.25), 1)
+        return new._replace(newest=Point(xi, eta), alpha=alpha), tau

@@ -1,4 +1,4 @@
-"""The bounds on single coordinates that a set is made of, for Newton steps to stay inside."""
+"""The bounds on single coordinates that a set is made of."""
 
 import functools
 
@@ -10,8 +10,15 @@ from .base import AbstractSet, spread
 from .box import Box, NonNegative
 from .derived import Each, Penalised
 from .knapsack import AbstractKnapsack
-from .product import Product
+from .product import Free, Product
 from .simplex import Simplex
+
+
+def is_box(space: AbstractSet) -> bool:
+    """Whether its `bounds` are all that there is to `space`."""
+    if isinstance(space, Product):
+        return all(map(is_box, space.parts))
+    return type(space) in (Box, NonNegative) or isinstance(space, Free)
 
 
 @functools.singledispatch

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .... import sets
+from ....sets.bounds import is_box
 from .graph import Node, ancestors
 from .operations import MOVES, PRODUCTS, SUMS, exponent, operands
 
@@ -124,10 +125,9 @@ class Domain(NamedTuple):
 
 
 def domain(space: sets.AbstractSet) -> Domain:
-    box = type(space) in (sets.Box, sets.NonNegative)
     free = isinstance(space, sets.Free)
     bounded = isinstance(space, sets.Projection) or bool(_limits(space))
-    return Domain(_is_nonnegative(space), bounded, free, box or free)
+    return Domain(_is_nonnegative(space), bounded, free, is_box(space))
 
 
 def _members(space: Any) -> list:
