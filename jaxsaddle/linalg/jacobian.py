@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend.jaxprs import equations
 from .._util import tree
 from .._util.inline import where
 
-# Rows that are multiplied at once. Each holds a copy of the function's intermediate arrays.
-CHUNK = 64
+# Rows that are multiplied at once. Each holds a copy of the function's intermediate arrays, so
+# there are fewer if such an array would then have over this many entries.
+CHUNK, ROOM = 64, 2**22
 # Products are worth taking together if the data has this many numbers or more.
 WORTHWHILE = 2**17
 
@@ -57,22 +58,27 @@ def accumulate(term: Callable[[Array], PyTree], count: int, zeros: PyTree, data:
 
 def map_basis(function: Callable, like: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The rows `function(i, eᵢ)`."""
-    return overwrite(jnp.zeros((like.size,) * 2, like.dtype), function, 0, True)
+    return overwrite(jnp.zeros((like.size,) * 2, like.dtype), function, 0, like.size)
 
 
 def overwrite(
-    matrix: Float[Array, "n n"], function: Callable, axis: int, due: Bool[ArrayLike, ""]
+    matrix: Float[Array, "n n"],
+    function: Callable,
+    axis: int,
+    count: Int[ArrayLike, ""],
+    span: int = 1,
 ) -> Float[Array, "n n"]:
-    """If `due`, put `function(i, eᵢ)` at each i along `axis`. A `cond` would copy the matrix.
+    """Put `function(i, eᵢ)` at each i below `count` along `axis`. A `cond` would copy the matrix.
 
-    It goes by chunks, or one by one if the function cannot be batched.
+    It goes by whole chunks, or one by one if the function cannot be batched. The function works on
+    vectors of `span` entries.
     """
     n = len(matrix)
     indices = jnp.arange(n, dtype=jnp.int32)
     line = lambda i: function(i, (indices == i).astype(matrix.dtype))
 
-    def by_chunks(lines: Callable, count: int) -> Array:
-        width = -(-n // count)
+    def by_chunks(lines: Callable, most: int) -> Array:
+        width = -(-n // -(-n // most))
 
         def fill(number: Array, matrix: Array) -> Array:
             """The last chunk overlaps the one before, so that the result needs no cutting."""
@@ -80,9 +86,10 @@ def overwrite(
             chunk = lines(first + indices[:width])
             return jax.lax.dynamic_update_slice_in_dim(matrix, chunk, first, axis)
 
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count * due), fill, matrix)
+        chunks = (jnp.int32(count) + width - 1) // width
+        return jax.lax.fori_loop(jnp.int32(0), chunks, fill, matrix)
 
     try:
-        return by_chunks(jax.vmap(line, out_axes=axis), -(-n // CHUNK))
+        return by_chunks(jax.vmap(line, out_axes=axis), min(max(ROOM // span, 1), CHUNK))
     except _UNSUPPORTED:
-        return by_chunks(lambda i: jnp.expand_dims(line(i[0]), axis), n)
+        return by_chunks(lambda i: jnp.expand_dims(line(i[0]), axis), 1)

@@ -28,6 +28,6 @@ def test_overwrite_with_chunks_that_overlap(axis, batchable):
     A, old = np.random.default_rng(0).normal(size=(2, n, n))
     product = lambda _, e: A @ e
     product = product if batchable else on_host(product, jnp.zeros(n))
-    write = jax.jit(lambda due: jacobian.overwrite(jnp.asarray(old), product, axis, due))
-    np.testing.assert_allclose(write(True), A if axis else A.T, atol=1e-14)
-    np.testing.assert_array_equal(write(False), old)
+    write = jax.jit(lambda count: jacobian.overwrite(jnp.asarray(old), product, axis, count))
+    np.testing.assert_allclose(write(n), A if axis else A.T, atol=1e-14)
+    np.testing.assert_array_equal(write(0), old)

@@ -69,8 +69,8 @@ def test_the_longest_axis_is_the_chain(shape):
 
     @jax.jit
     def survey():
-        band, _ = chain.survey(H, point, jnp.arange(flat.size) < point.x.size, 48)
-        return band.fit(H, flat)[1], band.span, band.border
+        band, holds, _ = chain.survey(H, point, jnp.arange(flat.size) < point.x.size, 48)
+        return holds, band.span, band.border
 
     holds, span, border = survey()
     assert holds and span <= 2 * min(shape)

@@ -14,7 +14,7 @@ import jaxsaddle as js
 from jaxsaddle._backend.compiler import jit
 from jaxsaddle.core import loop
 from jaxsaddle.core.problem import Point
-from jaxsaddle.method.newton import system
+from jaxsaddle.method.newton import system, working
 from jaxsaddle.method.newton.scaled import Scaled
 
 POSITIVE = js.sets.NonNegative()
@@ -57,8 +57,13 @@ def test_a_run_in_pieces_takes_the_same_steps():
     np.testing.assert_array_equal(run.solution.x, fit(A, b).x)
 
 
-def test_without_a_matrix(monkeypatch):
+@pytest.fixture
+def no_matrix(monkeypatch):
     monkeypatch.setattr(system, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(working, "capacity", lambda *_: None)
+
+
+def test_without_a_matrix(no_matrix):
     problem = peaks(26, 0.08)
     sol = fit(*problem)
     assert sol.success and sol.steps < 10_000
@@ -91,9 +96,8 @@ def test_entropic_transport_with_a_small_weight():
     np.testing.assert_allclose(sol.x, plan, atol=1e-7)
 
 
-def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(monkeypatch):
+def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(no_matrix):
     """The constraint is Poisson's equation on a grid, which a diagonal metric solves slowly."""
-    monkeypatch.setattr(system, "DENSE_UP_TO", 0)
     n, start = 28, np.zeros((28, 28))
     second, load = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.full((n, n), 0.01)
     L = lambda u, y: jnp.sum(y * (second @ u + u @ second - load))

@@ -22,7 +22,7 @@ from ...core.status import Status
 from ...method.perturbations import GapMaximization
 from ...sets import AbstractSet, Product
 from ...sets.base import vanishing
-from ...sets.bounds import bounds
+from ...sets.bounds import bounds, l1_terms
 from .farkas import proves_empty
 from .split import Split, Weights
 from .stacked import unstacked
@@ -227,3 +227,9 @@ class _Faded(AbstractSet):
 
 
 bounds.register(_Faded, lambda space, like: bounds(space.term, like))
+
+
+@l1_terms.register
+def _(space: _Faded, like: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+    weight, lower, upper = l1_terms(space.term, like)
+    return tree.scale(space.factor, weight), lower, upper

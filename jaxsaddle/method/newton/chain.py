@@ -72,8 +72,10 @@ def _full_rows(H: Linear, like: Vector) -> Bool[Array, " n"]:
     return _outliers(count, 0.9 * PROBES)
 
 
-def survey(H: Linear, point: Point, is_x: Array, width: int) -> tuple[Band, Int[Array, ""]]:
-    """The band of the Jacobian H of the flattened `point`, and the products spent."""
+def survey(
+    H: Linear, point: Point, is_x: Array, width: int
+) -> tuple[Band, Bool[Array, ""], Int[Array, ""]]:
+    """The band of the Jacobian H of the flattened `point`, whether it holds, and the products."""
     guess = _positions(point, tree.dtype(point))
     full = _full_rows(H, guess)
 
@@ -97,5 +99,5 @@ def survey(H: Linear, point: Point, is_x: Array, width: int) -> tuple[Band, Int[
     border = _outliers(where(full, jnp.inf, square), SPREAD**2)
     order = jnp.argsort(position).astype(jnp.int32)
     band = Band(order, jnp.argsort(order).astype(jnp.int32), border, jnp.int32(LEAST_SPAN), width)
-    band, _, products = band.fit(H, guess)
-    return band, products + 5 * PROBES
+    band, holds, products = band.fit(H, guess)
+    return band, holds, products + 5 * PROBES

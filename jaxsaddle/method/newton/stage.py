@@ -1,4 +1,4 @@
-"""When to turn to Newton steps, where they start, and which of their points is kept."""
+"""When to turn to Newton steps, and which problems a try gives them."""
 
 import math
 from typing import NamedTuple
@@ -11,27 +11,23 @@ from ..._util import tree
 from ..._util.inline import clip, where
 from ...core.problem import AbstractProblem, Point, Reading
 from ...linalg.jacobian import linearize
-from ...linalg.probes import noise
-from . import chain, step, system
+from ...sets import Free
+from ...sets.bounds import has_l1_term
+from . import chain, path, system, working
+from .restricted import Restricted
 from .scaled import Scaled, Vector
 
-# The first try comes after this many steps, plus this many for each variable of a dense system, or
-# this many for a large problem. Another follows whenever the steps have doubled.
-FIRST_TRY, PER_VARIABLE, FIRST_LARGE_TRY = 320, 2, 2000
-# A try ends after this many Newton steps, or this many that do not halve their error, and as many
-# more for each try before it.
-MOST_STEPS, PATIENCE = 150, 15
-# An iterative solve takes a product for this many of the steps so far, at most.
-PRODUCTS_PART = 16
-FIRST_RHO = 1e-3
+# The first try comes after this many steps, plus this many for each variable, and this many at the
+# latest. Another follows whenever the steps have doubled.
+FIRST_TRY, PER_VARIABLE, LATEST = 320, 2, 2000
 # How far inside the bounds successive tries start, in the units of the coordinates.
 DEPTHS = 1.0, 30.0, 0.01, 1000.0
 # Terms of which less than this part is left when they cancel may be those of runaway multipliers.
 RUNAWAY = 1e-2
 # A point that has grown by this factor may be on its way there, and is tried early.
 GROWN = 1e5
-# A try aims at this part of the tolerance.
-MARGIN = 0.01
+# A try solves this many restricted problems at most.
+ROUNDS = 8
 
 
 class Course(NamedTuple):
@@ -46,16 +42,14 @@ class Course(NamedTuple):
     edges: Point  # for x and for y, whether L is undefined on the boundary of its set
 
 
-class _Search(NamedTuple):
-    iterate: step.Iterate
+class _Round(NamedTuple):
+    number: Int[Array, ""]
+    going: Bool[Array, ""]
+    restricts: Bool[Array, ""]  # whether the next may
+    start: Vector  # of the next
     best: Point
     reading: Reading  # of `best`
-    least: Float[Array, ""]  # the least merit so far
-    record: Float[Array, ""]  # the iterate's error when it last halved
-    idle: Int[Array, ""]  # the steps since
-    number: Int[Array, ""]
-    evaluations: Int[Array, ""]
-    iterated: Int[Array, ""]  # the products of iterative solves
+    calls: Int[Array, ""]
 
 
 class Newton:
@@ -64,11 +58,16 @@ class Newton:
     Args:
         size: the entries of x and y.
         block: the steps between two reviews.
+        data: the numbers that L holds.
     """
 
-    def __init__(self, problem: AbstractProblem, size: int, block: int):
+    def __init__(self, problem: AbstractProblem, size: int, block: int, data: int):
         self.problem, self.dense = problem, size <= system.DENSE_UP_TO
-        first = FIRST_TRY + PER_VARIABLE * size if self.dense else FIRST_LARGE_TRY
+        free = isinstance(problem.X, Free) and isinstance(problem.Y, Free)
+        self.rows = working.capacity(size, data, not free)
+        self.pins = not self.dense and self.rows is not None
+        self.sides = has_l1_term((problem.X, problem.Y))
+        first = min(FIRST_TRY + PER_VARIABLE * size, LATEST) if self.dense else LATEST
         self.first, self.early = (block * math.ceil(n / block) for n in (first, first / 5))
 
     def is_due(self, course: Course, steps: Array, tol: Array) -> Bool[Array, ""]:
@@ -79,7 +78,7 @@ class Newton:
         scheduled |= (steps == self.early) & (course.edges.x | course.edges.y)
         early = (jax.lax.rem(steps, jnp.int32(self.early)) == 0) & (steps < self.first) & self.dense
         scheduled |= early & (course.growth > math.log(GROWN))
-        far = course.error > tol ** (0.75 if self.dense else 0.5)
+        far = course.error > tol ** (0.5 if self.rows is None else 0.75)
         return (
             scheduled
             & (tol > 0)
@@ -99,89 +98,49 @@ class Newton:
         depth = jnp.asarray(DEPTHS, tol.dtype)[tries % len(DEPTHS)]
         # The first try stays near a good point, whose products s·distance are about its error.
         depth *= where(tries == 0, clip(jnp.sqrt(course.error), min(DEPTHS), 1), 1)
-        start, opening = self._open(scaled, p, depth, course.edges)
-        means, calls = self._means(scaled, point, start.p, steps)
-
-        def improve(search: _Search) -> _Search:
-            new, used, iterated = step.step(scaled, search.iterate, opening, search.number, means)
-            found, reading = self._candidate(scaled, start.p, new, memory)
-            # Later points are nearer the answer, so one that reads about as well is taken.
-            better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
-            least = jnp.fmin(search.least, reading.merit)
-            best, reading = tree.where(better, (found, reading), (search.best, search.reading))
-            halved = new.error < search.record / 4
-            record, idle = tree.where(halved, (new.error, 0), (search.record, search.idle + 1))
-            counts = search.number + 1, search.evaluations + used + 2, search.iterated + iterated
-            return _Search(new, best, reading, least, record, idle, *counts)
-
-        def unfinished(search: _Search) -> Array:
-            error = search.reading.error
-            patience = where(error <= tol, 2, PATIENCE * (1 + tries))
-            going = (search.idle < patience) & (error > MARGIN * tol)
-            # Solves that run out of products give no Newton steps, so such a try ends soon.
-            budget = means.most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
-            return going & (search.iterated < budget) & (search.number < MOST_STEPS)
-
-        worst, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
-        first = _Search(start, point, Reading(worst, worst), worst, worst, zero, zero, calls, zero)
-        end = jax.lax.while_loop(unfinished, improve, first)
-        return end.best, end.reading, end.evaluations
+        shared = path.Try(tries, depth, course.edges, self.rows, memory, tol)
+        means, direct, calls = self._means(scaled, point, p, steps)
+        if self.pins or self.sides:
+            best, reading, spent = self._rounds(scaled, p, means, direct, shared)
+            return best, reading, calls + spent
+        end = path.follow(scaled, p, means, shared)
+        return end.best, end.reading, calls + end.evaluations
 
     def _means(
         self, scaled: Scaled, point: Point, p: Vector, steps: Array
-    ) -> tuple[system.Means, Int[Array, ""]]:
-        """Those of a try that starts at p, and its calls so far."""
-        most, width = steps // PRODUCTS_PART, None if self.dense else chain.width(point)
+    ) -> tuple[system.Means | None, Bool[Array, ""], Int[Array, ""]]:
+        """Those of a try that starts at p, whether they factor all its equations, and the calls."""
+        if self.dense:
+            return None, jnp.array(True), jnp.int32(0)
+        most, width, no = steps // path.PRODUCTS_PART, chain.width(point), jnp.array(False)
         if width is None:
-            return system.Means(most, None, jnp.array(False)), jnp.int32(1)
+            return system.Means(most, None, no), no, jnp.int32(0)
         H = linearize(scaled.field, p, 1 + jnp.abs(p))[1]
-        band, products = chain.survey(H, point, scaled.sign > 0, width)
-        return system.Means(most, band, steps >= chain.worthwhile(width)), 1 + 2 * products
+        band, holds, products = chain.survey(H, point, scaled.sign > 0, width)
+        affordable = steps >= chain.worthwhile(width)
+        return system.Means(most, band, affordable), holds & affordable, 2 * products
 
-    def _open(
-        self, scaled: Scaled, p: Vector, depth: Array, edges: Point
-    ) -> tuple[step.Iterate, step.Direction]:
-        """The iterate at p, and a first move: `depth` inside the bounds, or along a normal."""
-        (lower, upper), field = scaled.bounds, scaled.field(p)
-        bounded = jnp.isfinite(scaled.bounds) & (lower < upper)
-        margin = jnp.minimum(depth, (upper - lower) / 3)
-        inside = clip(p, lower + margin, upper - margin)
-        room = step.room(scaled, inside)
-        s = jnp.maximum(step.signed(field), 0) + depth * jnp.minimum(depth / room, 1)
+    def _rounds(
+        self, whole: Scaled, p: Vector, means: system.Means | None, direct: Array, shared: path.Try
+    ) -> tuple[Point, Reading, Int[Array, ""]]:
+        """Solve restricted problems, each from the answer of the last. If one fails, the whole."""
 
-        # Steps in proportion to the room keep a projection on a simplex off its faces.
-        free = ~bounded.any(0)
-        t = scaled.admit(where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
-        # Near the boundary of any set, the projections of opposite moves have their mean inside.
-        shaken = jnp.minimum(depth, 1) * noise(p, jnp.int32(0))
-        aims = jnp.stack([p - t * field, p + shaken, p - shaken])
-        ends = jax.lax.map(lambda v: scaled.project(v, t), aims)
-        edge = where(scaled.sign > 0, *edges)
-        move = where(edge, (ends[1] + ends[2]) / 2 - p, aims[0] - ends[0])
-        move = where(free, move, inside - p)
-        zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
-        matrix = jnp.zeros((p.size, p.size), p.dtype) if self.dense else None
-        start = step.Iterate(p, zero, step.signed(zero), field, t, FIRST_RHO * one, matrix, one)
-        return start, step.Direction(move, where(bounded, s, 0), one, one)
+        def another(old: _Round) -> _Round:
+            own, pinned, factored = means, jnp.zeros(p.shape, bool), direct
+            if self.pins and means is not None and self.rows is not None:
+                chosen = working.choose(whole, old.start, self.rows, old.restricts & ~direct)
+                own, pinned = means._replace(working=chosen), chosen.pinned
+                factored |= chosen.used > 0
+            part = Restricted(whole, old.start, pinned, old.restricts & factored)
+            end = path.follow(part, old.start, own, shared)
+            better = (end.reading.merit < old.reading.merit) | (end.reading.error <= shared.tol)
+            best, reading = tree.where(better, (end.best, end.reading), (old.best, old.reading))
+            going = part.narrower & ~(reading.error <= shared.tol) & (old.number < ROUNDS - 1)
+            start = where(end.strained, whole.scale(end.last), p)
+            calls = old.calls + end.evaluations + 2
+            return _Round(old.number + 1, going, end.strained, start, best, reading, calls)
 
-    def _candidate(
-        self, scaled: Scaled, start: Vector, iterate: step.Iterate, memory: PyTree
-    ) -> tuple[Point, Reading]:
-        """The iterate put on the bounds that it is heading for, unless L is clearly worse there.
-
-        A player that has all but vanished is put at zero.
-        """
-        room, p = step.room(scaled, iterate.p), iterate.p
-        jump = 2 * where(iterate.s > room, room, 0)
-        way = jump[1] - jump[0]
-        for own in scaled.sign > 0, scaled.sign < 0:
-            size, first = (jnp.sum(own * jnp.abs(v)) for v in (p, start))
-            way = where(own & (size < jnp.finfo(p.dtype).eps ** 0.4 * first), -p, way)
-
-        def read(snapped: Array) -> tuple[Point, Reading]:
-            point = scaled.confine(p + snapped * way, iterate.t)
-            return point, self.problem.assess(point, memory)._replace(detail=None)
-
-        points, readings = jax.lax.map(read, jnp.arange(2, dtype=room.dtype))
-        choice = (readings.merit[1] <= 2 * readings.merit[0]).astype(jnp.int32)
-        return tree.map(lambda pair: pair[choice], (points, readings))
+        worst, zero, yes = jnp.full_like(shared.tol, jnp.inf), jnp.int32(0), jnp.array(True)
+        first = _Round(zero, yes, yes, p, whole.unscale(p), Reading(worst, worst), zero)
+        last = jax.lax.while_loop(lambda state: state.going, another, first)
+        return last.best, last.reading, last.calls

@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
     field: Vector  # F(p)
     t: Vector
     rho: Float[Array, ""]
-    matrix: Float[Array, "n n"] | None  # the Jacobian of F when it was last formed
+    matrix: system.Matrix | None  # the Jacobian of F, whole or on the working set, as last formed
     error: Float[Array, ""]  # ‖G‖² and the sum of the products
 
 
@@ -98,11 +98,11 @@ def _predict_and_correct(
 
 
 def step(
-    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: system.Means
+    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: system.Means | None
 ) -> tuple[Iterate, Int[Array, ""], Int[Array, ""]]:
     """The next iterate, the gradient calls spent, and the products of iterative solves.
 
-    Step 0 follows `opening`, in `old.t`.
+    Step 0 follows `opening`, in `old.t`. A problem without `means` is factored whole.
     """
     p, n, s, field, t, rho, matrix, _ = old
     first, eps, size = number == 0, jnp.finfo(p.dtype).eps, 1 + jnp.abs(p)
@@ -119,14 +119,18 @@ def step(
     D = linearize(lambda v: scaled.project(v, t), v, size)[1]
     equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
     find = lambda solve: _predict_and_correct(solve, equations, G, w, s)
-    if matrix is None:
-        means = system.Means(where(first, 0, means.most), means.band, means.affordable & ~first)
-        direction, products, iterated = system.large(equations, scaled.sign, means, find)
-    else:
-        matrix, formed = system.renew(matrix, H, probe, response)
+    formed = iterated = jnp.int32(0)
+    if means is None:
+        assert matrix is not None
+        matrix, formed = system.renew(matrix, H, probe, response, p.size)
         direction, products = find(system.factored(equations, matrix))
-        products, iterated = products + formed, jnp.int32(0)
-    direction = tree.where(first, opening, direction)
+    else:
+        means = means.unless(first)
+        if matrix is not None and (working := means.working) is not None:
+            own, part = working.restrict(H), working.gather(probe)
+            matrix, formed = system.renew(matrix, own, part, own(part), working.used, p.size)
+        direction, products, iterated = system.large(equations, scaled.sign, means, matrix, find)
+    direction, products = tree.where(first, opening, direction), products + formed
 
     rounding = jnp.sum(t * (4 * eps * (size * (1 + curvature) + jnp.abs(field))) ** 2)
 

@@ -1,9 +1,11 @@
-"""Newton's equations (M·D + I − D)·v = r, densely, within a band, or by products alone.
+"""Newton's equations (M·D + I − D)·v = r, densely, on a working set, in a band or by products.
 
 M is the Jacobian of F plus a positive diagonal, and D that of the projection, both in the metric:
 there D is symmetric, with eigenvalues from 0 to 1.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._util import tree
 from ..._util.inline import where
@@ -20,13 +22,17 @@ from ...linalg.jacobian import map_basis, overwrite
 from ...linalg.krylov import conjugate_residual, minimal_residual
 from .chain import MOST_BORDER
 from .scaled import Vector
+from .working import WorkingSet
 
 DENSE_UP_TO = 2048
 # The part of its right side that an iterative solve may leave.
 FORCING = 1e-4
 # The products that may make up for the rounding of a band's factors.
 REFINEMENTS = 4
+# A working set is factored in the least of this many sizes that holds it. They fall by √2 each.
+LU_SIZES = 6
 
+Matrix = Float[Array, "rows rows"]
 Linear = Callable[[Vector], Vector]
 Solver = Callable[[Vector], tuple[Vector, Int[Array, ""]]]  # gives v, and the products it took
 
@@ -52,47 +58,90 @@ class Means(NamedTuple):
     most: Int[Array, ""]  # the products of an iterative solve
     band: Band | None
     affordable: Bool[Array, ""]  # whether the solve has been slow enough to factor within it
+    working: WorkingSet | None = None
+
+    def unless(self, idle: Bool[Array, ""]) -> "Means":
+        working = self.working and self.working._replace(used=where(idle, 0, self.working.used))
+        return Means(where(idle, 0, self.most), self.band, self.affordable & ~idle, working)
 
 
 def renew(
-    matrix: Float[Array, "n n"], H: Linear, probe: Vector, response: Vector
-) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
-    """H as a matrix, and the products spent. The old one serves if it gives the same `response`."""
+    matrix: Matrix, H: Linear, probe: Vector, response: Vector, count: ArrayLike, span: int = 1
+) -> tuple[Matrix, Int[Array, ""]]:
+    """The first `count` columns of H, and the products spent.
+
+    The old ones serve if they give the same `response`.
+    """
     product, terms = (v.sum(1) for v in (matrix * probe, jnp.abs(matrix * probe)))
     same = jnp.all(jnp.abs(product - response) <= 100 * jnp.finfo(probe.dtype).eps * terms)
-    return overwrite(matrix, lambda _, e: H(e), 1, ~same), where(same, 0, jnp.int32(probe.size))
+    count = where(same, 0, jnp.int32(count))
+    return overwrite(matrix, lambda _, e: H(e), 1, count, span), count
 
 
-def factored(system: System, matrix: Float[Array, "n n"]) -> Solver:
-    """By an LU factorisation, with `matrix` for H."""
+def _row(system: System, matrix: Matrix, i: Int[Array, ""], e: Vector) -> Vector:
     _, diagonal, root, D = system
+    return D(root[i] * (matrix[i] + diagonal * e) * root - e) + e
 
-    def row(i: Int[Array, ""], e: Vector) -> Vector:
-        return D(root[i] * (matrix[i] + diagonal * e) * root - e) + e
 
-    factors = lu_factor(map_basis(row, root))
+def factored(system: System, matrix: Matrix) -> Solver:
+    """By an LU factorisation, with `matrix` for H."""
+    factors = lu_factor(map_basis(functools.partial(_row, system, matrix), system.root))
     return lambda r: (lu_solve(factors, r), jnp.int32(0))
 
 
 def large(
-    system: System, sign: Vector, means: Means, use: Callable[[Solver], tuple[PyTree, Array]]
+    system: System,
+    sign: Vector,
+    means: Means,
+    matrix: Matrix | None,
+    use: Callable[[Solver], tuple[PyTree, Array]],
 ) -> tuple[PyTree, Int[Array, ""], Int[Array, ""]]:
-    """What `use` makes of a solver, all products spent, and those of the iterative solves."""
-    most, band, affordable = means
-    if band is None:
-        result, iterated = use(_iterative(system, sign, most))
-        return result, iterated, iterated
-    band, holds, trials = band.fit(system.J, sign)
-    fits = affordable & holds
-    result, iterated = use(_iterative(system, sign, where(fits, 0, most)))
-    unfactored = result, trials + iterated
+    """What `use` makes of a solver, all products spent, and those of the iterative solves.
 
-    def factor() -> tuple[PyTree, Array]:
-        result, products = use(_banded(system, band))
-        return tree.where(fits, (result, unfactored[1] + 3 * band.span + products), unfactored)
+    `matrix` is H on the working set.
+    """
+    (most, band, affordable, working), trials = means, jnp.int32(0)
+    direct: list[tuple[Array, Callable[[], Solver], ArrayLike]] = []
+    if band is not None:
+        fitted, holds, trials = band.fit(system.J, sign)
+        direct.append((affordable & holds, lambda: _banded(system, fitted), 3 * fitted.span))
+    if working is not None and matrix is not None:
+        direct.append((working.used > 0, lambda: _restricted(system, working, matrix), 0))
+    most = where(jnp.any(jnp.array([fits for fits, *_ in direct])), 0, most)
+    result, iterated = use(_iterative(system, sign, most))
+    found = result, trials + iterated
 
-    result, products = jax.lax.cond(eqxi.unvmap_any(fits), factor, lambda: unfactored)
-    return result, products, iterated
+    def factor(fits: Array, solver: Callable[[], Solver], setup: ArrayLike, old: tuple) -> tuple:
+        result, products = use(solver())
+        return tree.where(fits, (result, old[1] + setup + products), old)
+
+    for way in direct:
+        taken = eqxi.unvmap_any(way[0])
+        found = jax.lax.cond(taken, functools.partial(factor, *way), lambda old: old, found)
+    return *found, iterated
+
+
+def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
+    """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
+    (H, diagonal, root, D), rows = system, len(matrix)
+    own = System(H, working.gather(diagonal), working.gather(root), working.restrict(D))
+    identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
+    square = overwrite(identity, row, 0, working.used, root.size)
+
+    def leading(size: int) -> tuple[Array, Array]:
+        lu, pivots = lu_factor(square[:size, :size])
+        rest = jnp.arange(size, rows, dtype=pivots.dtype)
+        return identity.at[:size, :size].set(lu), jnp.append(pivots, rest)
+
+    sizes = [math.ceil(rows * 0.5 ** (k / 2)) for k in range(LU_SIZES)]
+    choice = jnp.sum(jnp.array(sizes[1:]) >= eqxi.unvmap_max(working.used))
+    factors = jax.lax.switch(choice, [functools.partial(leading, size) for size in sizes])
+
+    def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
+        v = working.scatter(lu_solve(factors, working.gather(r)))
+        return where(working.pinned, r - system.J(v), v), jnp.int32(1)
+
+    return solve
 
 
 def _banded(system: System, band: Band) -> Solver:

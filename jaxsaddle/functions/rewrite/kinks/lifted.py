@@ -62,11 +62,11 @@ class Unkinked(AbstractRewriting):
                 cls(problem.function, (), None, plan), problem.X, problem.Y, start
             )
         sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
-        sound, terms, added, spaces, finite = first.prepare(plan, problem.function, sets, start)
+        sound, terms, added, spaces, whole = first.prepare(plan, problem.function, sets, start)
         X, Y = map(_enlarged, sets, terms, spaces)
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
-        finite = bool(finite) if known(finite) else None
+        finite = bool(whole) if known(whole) else None
         function = cls(problem.function, sound, np.int32(0), plan, assured, finite)
         problem, start = problem.rewritten(function, X, Y, start)
         if not plan.groups or (known(is_warm) and not is_warm):
