@@ -12,14 +12,12 @@ from jaxsaddle.method.newton import system, working
 from jaxsaddle.sets import L1, Box, Simplex
 from jaxsaddle.sets.bounds import l1_terms
 
-FIRST_TRY = 2020
-
 
 def test_basis_pursuit_with_correlated_columns_and_a_bound():
     rng = np.random.default_rng(0)
     A, b = correlated(rng, 260, 2200, 0.9), rng.standard_normal(260)
     f, rows = lambda x: jnp.abs(x).sum(), lambda x: A @ x - b
-    sol = js.minimize(f, np.zeros(2200), eq=rows, X=Box(-0.1, 0.2), max_steps=FIRST_TRY)
+    sol = js.minimize(f, np.zeros(2200), eq=rows, X=Box(-0.1, 0.2), max_steps=2020)
     limits = [(0, 0.2)] * 2200 + [(0, 0.1)] * 2200
     parts = scipy.optimize.linprog(np.ones(4400), A_eq=np.c_[A, -A], b_eq=b, bounds=limits).x
     exact = parts[:2200] - parts[2200:]
@@ -35,10 +33,10 @@ def test_games_under_jit_and_vmap(monkeypatch):
     n, even = 200, np.full(200, 1 / 200)
     payoffs = np.random.default_rng(0).standard_normal((2, n, n))
     play = lambda A: js.solve(
-        lambda x, y: x @ A @ y, even, even, Simplex(), Simplex(), max_steps=FIRST_TRY
+        lambda x, y: x @ A @ y, even, even, Simplex(), Simplex(), max_steps=1140
     )
     sol = jax.jit(jax.vmap(play))(payoffs)
-    assert sol.success.all() and (sol.steps == 2000).all()
+    assert sol.success.all() and (sol.steps == 1120).all()
     for A, x in zip(payoffs, sol.x, strict=True):
         weights = scipy.optimize.linprog(-np.ones(n), A.T + 5, np.ones(n)).x
         np.testing.assert_allclose(x, weights / weights.sum(), atol=1e-7)

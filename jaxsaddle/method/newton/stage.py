@@ -67,7 +67,7 @@ class Newton:
         self.rows = working.capacity(size, data, not free)
         self.pins = not self.dense and self.rows is not None
         self.sides = has_l1_term((problem.X, problem.Y))
-        first = min(FIRST_TRY + PER_VARIABLE * size, LATEST) if self.dense else LATEST
+        first = min(FIRST_TRY + PER_VARIABLE * size, LATEST)
         self.first, self.early = (block * math.ceil(n / block) for n in (first, first / 5))
 
     def is_due(self, course: Course, steps: Array, tol: Array) -> Bool[Array, ""]:

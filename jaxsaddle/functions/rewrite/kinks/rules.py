@@ -19,7 +19,7 @@ from .moduli import real_part
 
 
 def _body(graph: Graph, node: Node) -> Node:
-    """Look inside a function whose derivative rule only settles ties."""
+    """Look inside a function whose derivative rule only settles ties, or saves digits."""
     body = node.params.get("call_jaxpr") or node.params["jaxpr"]
     return graph.inline(body, node.inputs, lines=False)[0]
 
@@ -75,6 +75,7 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "log1p": norms.logarithm,
     "logaddexp()": _soft_maximum,
     "logaddexp2()": _soft_maximum,
+    "_logsumexp_impl()": _body,  # Later versions of JAX give `logsumexp` a rule.
     "scan": loops.scan,
     "neg": _negative,
     "convert_element_type": loops.retyped,
