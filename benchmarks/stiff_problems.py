@@ -1,4 +1,4 @@
-"""Ill-conditioned problems with too many variables for dense Newton steps.
+"""Ill-conditioned problems with too many variables for Newton steps on them all.
 
 Each is written once, over `Operations` that are JAX's or CVXPY's.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .families import correlated
+from .families import correlated, features
 
 
 class Operations(NamedTuple):
@@ -107,6 +107,26 @@ def convex_fit(rng):
     return Problem((3000,), lambda op, u: op.squares(u - data), ineq=lambda u: -bends(u))
 
 
+def lasso(rng):
+    """Nearly equal features and a small weight."""
+    A = correlated(rng, 300, 3000, 0.999)
+    b = A @ (rng.standard_normal(3000) * (rng.random(3000) < 0.01)) + rng.normal(0, 0.01, 300)
+    weight = 1e-4 * abs(b @ A).max()
+    return Problem((3000,), lambda op, w: op.squares(A @ w - b) / 2 + weight * op.absolutes(w))
+
+
+def deviations(rng):
+    """Least absolute deviations, with too many features for a full metric."""
+    A = features(rng, 2000, 600)
+    b = A @ rng.standard_normal(600) + rng.standard_t(2, 2000)
+    return Problem((600,), lambda op, w: op.absolutes(A @ w - b))
+
+
+def pursuit(rng):
+    A, b = correlated(rng, 300, 3000, 0.9), rng.standard_normal(300)
+    return Problem((3000,), lambda op, x: op.absolutes(x), eq=lambda x: A @ x - b)
+
+
 def bends(u):
     return u[2:] - 2 * u[1:-1] + u[:-2]
 
@@ -114,5 +134,5 @@ def bends(u):
 PROBLEMS = {
     make.__name__: make
     for make in (nnls, obstacle, surface, logistic, nnls_sums, volume, logistic_sums)
-    + (markowitz, svm_dual, trend, convex_fit)
+    + (markowitz, svm_dual, trend, convex_fit, lasso, deviations, pursuit)
 }
