@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -49,6 +49,7 @@ class ImplicitAdjoint(AbstractAdjoint):
 
     tol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    batchable: ClassVar[bool] = False  # Programs of release 0.1.0 may read it. Nothing here does.
 
     def __init__(self, tol: float | None = None, max_steps: int = 100_000):
         self.tol = None if tol is None else float(options.tolerance(tol, jnp.dtype("float64")))
