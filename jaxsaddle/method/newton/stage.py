@@ -45,7 +45,8 @@ class Course(NamedTuple):
 class _Round(NamedTuple):
     number: Int[Array, ""]
     going: Bool[Array, ""]
-    restricts: Bool[Array, ""]  # whether the next may
+    direct: Bool[Array, ""]  # whether the next is factored without a working set
+    restricts: Bool[Array, ""]  # whether it may be restricted
     start: Vector  # of the next
     best: Point
     reading: Reading  # of `best`
@@ -123,24 +124,30 @@ class Newton:
     def _rounds(
         self, whole: Scaled, p: Vector, means: system.Means | None, direct: Array, shared: path.Try
     ) -> tuple[Point, Reading, Int[Array, ""]]:
-        """Solve restricted problems, each from the answer of the last. If one fails, the whole."""
+        """Solve restricted problems, each from the answer of the last.
+
+        If one fails in a band, the next has a working set; and if that fails, no restriction.
+        """
 
         def another(old: _Round) -> _Round:
-            own, pinned, factored = means, jnp.zeros(p.shape, bool), direct
+            own, pinned, factored = means, jnp.zeros(p.shape, bool), old.direct
             if self.pins and means is not None and self.rows is not None:
-                chosen = working.choose(whole, old.start, self.rows, old.restricts & ~direct)
-                own, pinned = means._replace(working=chosen), chosen.pinned
-                factored |= chosen.used > 0
+                chosen = working.choose(whole, old.start, self.rows, old.restricts & ~old.direct)
+                own = means._replace(affordable=old.direct, working=chosen)
+                pinned, factored = chosen.pinned, factored | (chosen.used > 0)
             part = Restricted(whole, old.start, pinned, old.restricts & factored)
             end = path.follow(part, old.start, own, shared)
             better = (end.reading.merit < old.reading.merit) | (end.reading.error <= shared.tol)
             best, reading = tree.where(better, (end.best, end.reading), (old.best, old.reading))
-            going = part.narrower & ~(reading.error <= shared.tol) & (old.number < ROUNDS - 1)
+            turns = old.direct & ~end.strained & self.pins
+            going = (part.narrower | turns) & ~(reading.error <= shared.tol)
+            going &= old.number < ROUNDS - 1
             start = where(end.strained, whole.scale(end.last), p)
             calls = old.calls + end.evaluations + 2
-            return _Round(old.number + 1, going, end.strained, start, best, reading, calls)
+            ways = old.direct & ~turns, end.strained | turns
+            return _Round(old.number + 1, going, *ways, start, best, reading, calls)
 
         worst, zero, yes = jnp.full_like(shared.tol, jnp.inf), jnp.int32(0), jnp.array(True)
-        first = _Round(zero, yes, yes, p, whole.unscale(p), Reading(worst, worst), zero)
+        first = _Round(zero, yes, direct, yes, p, whole.unscale(p), Reading(worst, worst), zero)
         last = jax.lax.while_loop(lambda state: state.going, another, first)
         return last.best, last.reading, last.calls

@@ -53,11 +53,10 @@ class WorkingSet(NamedTuple):
 def choose(scaled: Scaled, p: Vector, rows: int, wanted: Bool[Array, ""]) -> WorkingSet:
     """The working set at p. It asks the projection how hard a push each coordinate withstands."""
     field, t = scaled.field(p), scaled.admit(jnp.ones_like(p))
-    way = jnp.sign(noise(p, jnp.int32(0)))
 
     def push(number: Array, withstood: Array) -> Array:
         force = (1 - 2 * (number % 2)) * WEAKEST * 2 ** ((number // 2).astype(p.dtype) / 2)
-        stays = scaled.project(p - t * (field + force * way), t) == p
+        stays = scaled.project(p - t * (field + force * noise(p, number // 2)), t) == p
         return withstood + (stays & (withstood == number))
 
     trials = where(wanted, jnp.int32(2 * FORCES), 0)
@@ -65,5 +64,8 @@ def choose(scaled: Scaled, p: Vector, rows: int, wanted: Bool[Array, ""]) -> Wor
     loose = jnp.sum(withstood < 2, dtype=jnp.int32)
     fits = wanted & ((loose <= FILL * rows) | (rows == p.size))
     order = jnp.argsort(withstood).astype(jnp.int32)
-    count = where(fits, jnp.minimum((SPARE * loose).astype(jnp.int32) + MORE, rows), 0)
-    return WorkingSet(order[:rows], jnp.argsort(order).astype(jnp.int32), count)
+    most = jnp.minimum((SPARE * loose).astype(jnp.int32) + MORE, rows)
+    # Coordinates that give way together, as in a small simplex, are not parted.
+    firm = jnp.append(withstood[order], 2 * FORCES + 1)[most]
+    used = where(fits, jnp.sum(withstood < firm, dtype=jnp.int32), 0)
+    return WorkingSet(order[:rows], jnp.argsort(order).astype(jnp.int32), used)
