@@ -32,7 +32,8 @@ PRESSING = 10.0
 STEEPEST = 8
 # A full matrix answers any steps of the opponent, as in the method of multipliers. So the opponent
 # takes the long steps that it would if its player moved by this part of its usual motion. But those
-# of a coordinate on its bound would only hold the player back, and are this part as long.
+# of a coordinate on a bound, or at a term's kink, would only hold the player back. They are this
+# part as long.
 LEAN, HELD = 0.15, 0.1
 # An unconstrained block takes a full matrix if it has at most this many entries, and their number
 # times that of all variables is at most this.
@@ -128,7 +129,11 @@ def _lean(is_full: bool, space: AbstractSet, v: PyTree, motion: PyTree) -> PyTre
     """The motion to expect of a player at `v`, if it or else its opponent has a full matrix."""
     if is_full:
         return tree.scale(LEAN, motion)
-    hold = lambda v, lower, upper, usual: where((v <= lower) | (v >= upper), HELD * usual, usual)
+
+    def hold(v: Array, lower: Array, upper: Array, usual: Array) -> Array:
+        held = (v <= lower) | (v >= upper) | ((v == 0) & space.has_term)
+        return where(held, HELD * usual, usual)
+
     return tree.map(hold, v, *bounds(space, v), motion)
 
 

@@ -23,7 +23,7 @@ from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.base import admits_any
-from ..sets.bounds import bounds
+from ..sets.bounds import bounds, norm_terms
 
 SWEEPS, LAST_SWEEPS = 14, 4
 PRODUCTS = 2 * (1 + SWEEPS)
@@ -42,9 +42,13 @@ def longest(dtype: jnp.dtype) -> float:
 
 
 def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
-    """The mean of |z|·`terms`; where that is zero, of `units`·`terms`."""
+    """The mean of |z|·`terms`; or that of `units`·`terms`, if the first is lost in its rounding.
+
+    So it is at a start where one player is zero and the other has no slope.
+    """
     own, usual = tree.dots((terms, tree.absolute(point)), (terms, units))
-    return where(own > 0, own, where(usual > 0, usual, 1)) / tree.size(point)
+    counts = own > jnp.finfo(own.dtype).eps * tree.zero_nonfinite(usual)
+    return where(counts, own, where(usual > 0, usual, 1)) / tree.size(point)
 
 
 def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Array, ""]) -> Point:
@@ -93,7 +97,7 @@ def equilibrate(
 ) -> Point:
     """The units at `point`, with no earlier ones to go by."""
     gradient, limit = tree.zero_nonfinite(gradient), longest(tree.dtype(point))
-    slope = tree.absolute(gradient)
+    slope = Point(*map(_slope, sets, point, gradient))
     units, terms, response, own = _sinkhorn(hessian, sets, point, slope)
     data = tree.add(terms, slope)
 
@@ -190,6 +194,12 @@ def _load(
     usual = where(count > 0, jnp.exp(logarithm / count), 0)
     load = jnp.maximum(jnp.sqrt(squares / jnp.maximum(rows, 1)), usual)
     return jnp.stack([load, where(whole > 0, mine / whole, 1)])
+
+
+def _slope(space: AbstractSet, v: PyTree, gradient: PyTree) -> PyTree:
+    """The size of a player's gradient and of its term's, which may be the whole objective."""
+    size = tree.absolute(gradient)
+    return tree.add(size, norm_terms(space, v)[0]) if space.has_term else size
 
 
 def _pull(space: AbstractSet, v: PyTree, force: PyTree) -> PyTree:

@@ -1,10 +1,11 @@
-"""The bounds on single coordinates that a set is made of."""
+"""What a set does to single coordinates: their bounds, and the slopes of their terms."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .base import AbstractSet, spread
 from .box import Box, NonNegative
@@ -13,7 +14,12 @@ from .knapsack import AbstractKnapsack
 from .merging import BoundedTerm
 from .product import Free, Product
 from .simplex import Simplex
-from .terms import L1
+from .spectral import NuclearNorm
+from .terms import L1, GroupL2
+
+# The terms that are norms, and the last axes that each takes together.
+_AXES = {L1: 0, GroupL2: 1, NuclearNorm: 2}
+Terms = tuple[PyTree, PyTree, PyTree]
 
 
 def is_box(space: AbstractSet) -> bool:
@@ -75,24 +81,33 @@ def has_l1_term(spaces: PyTree) -> bool:
 
 
 @functools.singledispatch
-def l1_terms(space: AbstractSet, like: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-    """The weight of each coordinate's L1 term, or zero, and the bounds of one that has a term."""
-    return spread(space.weight if isinstance(space, L1) else 0.0, like), *bounds(Free(), like)
+def norm_terms(space: AbstractSet, like: PyTree, kinds: tuple = tuple(_AXES)) -> Terms:
+    """The usual slope that terms of these `kinds` give each coordinate, and its bounds there."""
+
+    def slope(v: Array) -> Array:
+        if not isinstance(space, kinds):
+            return jnp.zeros_like(v)
+        last = range(-next(n for kind, n in _AXES.items() if isinstance(space, kind)), 0)
+        weight = jnp.expand_dims(space.weight, last)  # type: ignore[attr-defined]
+        return spread(weight / math.sqrt(max([1, *(v.shape[axis] for axis in last)])), v)
+
+    return jax.tree.map(slope, like), *bounds(Free(), like)
 
 
-@l1_terms.register
-def _(space: BoundedTerm, like: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-    return l1_terms(space.term, like)[0], *bounds(space.box, like)
+@norm_terms.register
+def _(space: BoundedTerm, like: PyTree, *kinds: tuple) -> Terms:
+    return norm_terms(space.term, like, *kinds)[0], *bounds(space.box, like)
 
 
-@l1_terms.register
-def _(space: Product, like: PyTree) -> tuple[PyTree, ...]:
-    found = zip(*map(l1_terms, space.parts, space.split(like)), strict=True)
-    return tuple(jax.tree.unflatten(space.structure, parts) for parts in found)
+@norm_terms.register
+def _(space: Product, like: PyTree, *kinds: tuple) -> tuple[PyTree, ...]:
+    found = (norm_terms(*pair, *kinds) for pair in zip(space.parts, space.split(like), strict=True))
+    return tuple(jax.tree.unflatten(space.structure, parts) for parts in zip(*found, strict=True))
 
 
-@l1_terms.register
-def _(space: Penalised, like: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+@norm_terms.register
+def _(space: Penalised, like: PyTree, *kinds: tuple) -> Terms:
     leaves, structure = jax.tree.flatten(like)
-    weights = [l1_terms(t or Free(), v)[0] for t, v in zip(space.terms, leaves, strict=True)]
-    return jax.tree.unflatten(structure, weights), *bounds(space.base, like)
+    pairs = zip(space.terms, leaves, strict=True)
+    slopes = [norm_terms(term or Free(), v, *kinds)[0] for term, v in pairs]
+    return jax.tree.unflatten(structure, slopes), *bounds(space.base, like)

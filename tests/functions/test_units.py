@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 import scipy.optimize
 
 import jaxsaddle as js
@@ -131,3 +132,22 @@ def test_a_function_whose_rule_calls_itself_has_no_second_derivative():
     sol = js.solve(lambda x, y: jnp.sum(exp(x) ** 2 - 8 * x), [0, 1], None, js.sets.Box(-5, 5))
     assert sol.success
     np.testing.assert_allclose(sol.x, np.log(2), rtol=1e-6)
+
+
+def test_a_start_at_which_one_player_is_zero_and_the_other_has_no_slope():
+    rng = np.random.default_rng(0)
+    A, (b, start) = rng.standard_normal((300, 300)), rng.standard_normal((2, 300))
+    L = lambda x, y: y @ (A @ x - abs(b))
+    sol = js.solve(L, start, np.zeros(300), Y=js.sets.NonNegative(), max_steps=200)
+    assert sol.success and (A @ sol.x - abs(b)).max() < 1e-6
+
+
+def test_an_objective_that_is_only_a_term_sets_the_unit_of_the_multipliers():
+    """The least fuel that sets a spring swinging."""
+    turn, push, target = np.array([[1, 0.01], [-0.01, 1]]), np.array([0, 0.01]), np.array([3.0, 1])
+    end = lambda u: jax.lax.scan(lambda s, v: (turn @ s + push * v, None), np.zeros(2), u)[0]
+    L = lambda u, y: jnp.abs(u).sum() + y @ (end(u) - target)
+    sol = js.solve(L, np.zeros(2500), np.zeros(2), js.sets.Box(-1, 1), max_steps=1500)
+    A = np.array([np.linalg.matrix_power(turn, k) @ push for k in range(2500)]).T
+    best = linprog(np.ones(5000), A_eq=np.c_[A, -A], b_eq=target, bounds=(0, 1))
+    assert sol.success and sol.value == pytest.approx(best.fun)

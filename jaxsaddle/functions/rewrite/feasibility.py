@@ -22,7 +22,7 @@ from ...core.status import Status
 from ...method.perturbations import GapMaximization
 from ...sets import AbstractSet, Product
 from ...sets.base import vanishing
-from ...sets.bounds import bounds, l1_terms
+from ...sets.bounds import Terms, bounds, norm_terms
 from .farkas import proves_empty
 from .split import Split, Weights
 from .stacked import unstacked
@@ -229,7 +229,7 @@ class _Faded(AbstractSet):
 bounds.register(_Faded, lambda space, like: bounds(space.term, like))
 
 
-@l1_terms.register
-def _(space: _Faded, like: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-    weight, lower, upper = l1_terms(space.term, like)
+@norm_terms.register
+def _(space: _Faded, like: PyTree, *kinds: tuple) -> Terms:
+    weight, lower, upper = norm_terms(space.term, like, *kinds)
     return tree.scale(space.factor, weight), lower, upper

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._util.inline import clip, where
 from ...core.problem import Point
-from ...sets.bounds import l1_terms
+from ...sets import L1
+from ...sets.bounds import norm_terms
 from .scaled import Scaled, Vector
 
 # A pinned coordinate is handed to a projection this many units beyond its bound.
@@ -29,8 +30,8 @@ class Restricted(Scaled):
         lower, upper = whole.bounds
         self.aim = p + BEYOND * where(p <= lower, -1, where(p >= upper, 1, 0)).astype(p.dtype)
 
-        terms = zip(*map(l1_terms, whole.sets, whole.unscale(p)), strict=True)
-        weight, least, most = (whole.scale(Point(*v)) for v in terms)
+        terms = map(norm_terms, whole.sets, whole.unscale(p), [(L1,)] * 2)
+        weight, least, most = (whole.scale(Point(*v)) for v in zip(*terms, strict=True))
         self.linear = sided & (weight > 0) & ~pinned
         up = where(p == 0, ((whole.field(p) <= 0) & (most > 0)) | (least >= 0), p > 0)
         side = where(up, jnp.stack([least.clip(0), most]), jnp.stack([least, most.clip(None, 0)]))
