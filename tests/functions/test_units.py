@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import linprog
 import scipy.optimize
 
 import jaxsaddle as js
@@ -149,5 +148,5 @@ def test_an_objective_that_is_only_a_term_sets_the_unit_of_the_multipliers():
     L = lambda u, y: jnp.abs(u).sum() + y @ (end(u) - target)
     sol = js.solve(L, np.zeros(2500), np.zeros(2), js.sets.Box(-1, 1), max_steps=1500)
     A = np.array([np.linalg.matrix_power(turn, k) @ push for k in range(2500)]).T
-    best = linprog(np.ones(5000), A_eq=np.c_[A, -A], b_eq=target, bounds=(0, 1))
+    best = scipy.optimize.linprog(np.ones(5000), A_eq=np.c_[A, -A], b_eq=target, bounds=(0, 1))
     assert sol.success and sol.value == pytest.approx(best.fun)
