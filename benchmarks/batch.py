@@ -129,9 +129,9 @@ def best_setting(run, data, w, answers, exact):
             break
     _, tol, found, seconds = tried[-1] if passed else min(tried, key=lambda t: (max(t[0]), t[0]))
     warm = lambda tol: timed(functools.partial(run, tol, data, w))[1]
-    first = tried[0][3]
+    first, seconds = tried[0][3], seconds if len(tried) > 1 else warm(tol)
     compiling = max(first - (warm(TOLERANCES[0]) if seconds < 5 else seconds), 0)
-    for _ in range(3 if seconds < 2 else int(len(tried) == 1)):
+    for _ in range(3 if seconds < 2 else 0):
         seconds = min(seconds, warm(tol))
     return tol, passed, found, seconds, compiling
 
