@@ -184,8 +184,8 @@ def _restart(
     structure, old, iterate = structure_of(problem), state.epoch, state.iterate
     gain, costs = reading.merit / old.first, structure.costs
     (reading, status, memory), spent = examine()
-    # If every step was dropped, the newest point may be that of a step far too long.
     swing = tree.sub(iterate.newest, iterate.average.mean(old.anchor))
+    # If every step was dropped, the newest point may be that of a step far too long.
     swing = tree.map(lambda v: where(iterate.average.weight > 0, v, 0), swing)
     motion = scaling.learn_motion(structure.units_at(memory), old.motion, old.anchor, point, swing)
     point, motion = structure.steer(point, old.motion, motion, memory, reading)

@@ -124,7 +124,8 @@ def large(
 def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
     """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
     (H, diagonal, root, D), rows = system, len(matrix)
-    own = System(H, working.gather(diagonal), working.gather(root), working.restrict(D))
+    gather, restrict = working.gather, working.restrict
+    own = System(restrict(H), gather(diagonal), gather(root), restrict(D))
     identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
     square = overwrite(identity, row, 0, working.used, root.size)
 
@@ -138,7 +139,7 @@ def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
     factors = jax.lax.switch(choice, [functools.partial(leading, size) for size in sizes])
 
     def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
-        v = working.scatter(lu_solve(factors, working.gather(r)))
+        v = working.scatter(lu_solve(factors, gather(r)))
         return where(working.pinned, r - system.J(v), v), jnp.int32(1)
 
     return solve
