@@ -21,7 +21,7 @@ from ...problem import Lagrangian
 NEAR = 1 / 3
 # Gauss-Newton rounds, and the conjugate gradient steps of each. A round must halve the residual.
 ROUNDS, STEPS, PROGRESS = 6, 60, 0.5
-CALLS_A_STEP = 4
+CALLS_A_STEP, ULPS = 4, 16
 
 
 def is_warm(start: PyTree) -> ArrayLike:
@@ -82,7 +82,9 @@ def recover(problem: Lagrangian, start: Point, free: Point) -> tuple[Point, Arra
         _, best, least, _, calls, _ = jax.lax.while_loop(lambda s: s[3], improve, state)
     except (NotImplementedError, TypeError, ValueError):  # L or a set lacks a derivative.
         best, least, calls = first, jnp.zeros_like(least), jnp.int32(2)
-    found = multipliers(best)
+    # What the long step leaves of a zero would pass for data, and set the units.
+    cleaned = lambda v, far: jnp.where(jnp.abs(v) > ULPS * eps * tree.largest(far), v, 0)
+    found = choose(tree.map(cleaned, multipliers(best), first), start)
     return tree.where(jnp.isfinite(least) & tree.all_finite(found), found, start), calls
 
 
