@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
@@ -19,6 +20,7 @@ from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
 from ..method.scaling import ROUNDING
 from ..sets import AbstractSet, Free
+from ..sets.base import admits_any
 from ..sets.bounds import bounds
 
 # The least and the most probes, and how many there are for each factor of e in the variables.
@@ -93,19 +95,18 @@ def learn_metric(
 ) -> Metric:
     """Each step is a coordinate's usual motion over the change that this causes in its gradient."""
     zeros, count = tree.full_like(motion, 0), _probes(tree.size(motion))
+    motion = Point(*map(_even, sets, motion, known.units))
     if full.x != full.y:
         motion = Point(*map(_lean, full, sets, known.point, motion))
 
     def probe(index: Array) -> Point:
         change = hessian(stored(tree.mul(motion, noise(motion, seed * 64 + 32 + index))))
-        return tree.scale(1.25 / count, tree.zero_nonfinite(tree.absolute(change)))
+        return tree.scale(1.25 / count, tree.absolute(change))
 
     response = accumulate(probe, count, zeros, known.data)
     # Beside an edge the curvature has no limit, but the gradient's change over a motion has.
     most = STEEPEST * known.energy * jnp.maximum(tree.largest(tree.div(motion, known.units)), 1)
-    response = tree.map(
-        lambda change, unit: jnp.minimum(change, most / unit), response, known.units
-    )
+    response = tree.map(lambda change, unit: jnp.fmin(change, most / unit), response, known.units)
     change = tree.add(response, known.drive)
     tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
 
@@ -123,6 +124,18 @@ def learn_metric(
     if full.x:
         tx = _full(for_x, tx)
     return Metric(tx, ty)
+
+
+def _even(space: AbstractSet, motion: PyTree, units: PyTree) -> PyTree:
+    """Coordinates that share one step are expected to move alike, by their root mean square.
+
+    Otherwise the stillest would set that step. The squares of the units are tied where the steps
+    are, and at a tie the derivative of the least is the mean.
+    """
+    if admits_any(space, motion):
+        return motion
+    tied, mean = jax.jvp(space.admit, (tree.mul(units, units),), (tree.mul(motion, motion),))
+    return tree.map(lambda v, t, u: where(v > 0, u * jnp.sqrt(v / t), u), mean, tied, units)
 
 
 def _lean(is_full: bool, space: AbstractSet, v: PyTree, motion: PyTree) -> PyTree:
