@@ -21,9 +21,9 @@ from .._util import tree
 from .._util.inline import clip, where
 from ..core.problem import Point
 from ..linalg.probes import noise
-from ..sets import AbstractSet
+from ..sets import AbstractSet, Free
 from ..sets.base import admits_any
-from ..sets.bounds import bounds, norm_terms
+from ..sets.bounds import bounds, slopes, widths
 
 SWEEPS, LAST_SWEEPS = 14, 4
 PRODUCTS = 2 * (1 + SWEEPS)
@@ -34,6 +34,9 @@ SPREAD, NOISE_POWER = 8, 0.75
 LARGEST_CHANGE = 1e3
 # A row that nothing holds in place may miss the energy by this factor.
 SLACK = 30
+# A unit is at most this many times as long as its coordinate can move. A row of mere rounding would
+# ask for any length.
+WIDEST = 30
 
 
 def longest(dtype: jnp.dtype) -> float:
@@ -66,7 +69,7 @@ def sweep(sets: Point, units: Point, local: Point, wide: Point, energy: Float[Ar
         known = (miss > 0) & (miss < jnp.inf)
         return clip(where(known, unit * change, unit), 1 / limit, limit)
 
-    return Point(*map(admitted, sets, tree.map(leaf, units, local, wide), wide))
+    return Point(*map(_fitted, sets, tree.map(leaf, units, local, wide), wide))
 
 
 def follow(units: Point, point: Point, size: Point, terms: Point, energy: Array) -> Point:
@@ -90,6 +93,13 @@ def admitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
     above = 2 * tree.largest(own)
     squares = space.admit(tree.map(lambda v: where(v > 0, v, above), own))
     return tree.map(lambda u, v: where((v > 0) & (v < above), jnp.sqrt(v), u), units, squares)
+
+
+def _fitted(space: AbstractSet, units: PyTree, terms: PyTree) -> PyTree:
+    if not isinstance(space, Free):
+        fit = lambda unit, width: where(width > 0, jnp.minimum(unit, WIDEST * width), unit)
+        units = tree.map(fit, units, widths(space, units))
+    return admitted(space, units, terms)
 
 
 def equilibrate(
@@ -117,7 +127,7 @@ def equilibrate(
         return clip(where(response > 0, unit, flat), 1 / limit, limit)
 
     found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
-    return Point(*map(admitted, sets, found, tree.add(response, data)))
+    return Point(*map(_fitted, sets, found, tree.add(response, data)))
 
 
 def _sinkhorn(
@@ -135,9 +145,9 @@ def _sinkhorn(
             moves = Point(*((player == k) | (not both) for k in (0, 1)))
             draw = tree.map(lambda v: jnp.sign(v) + v / 4, noise(point, 2 * number + player))
             way = Point(*map(tree.scale, moves, tree.mul(tree.where(first, size, units), draw)))
-            change = tree.scale(
-                1 if both else 0.5, tree.zero_nonfinite(tree.absolute(hessian(stored(way))))
-            )
+            # A row of infinite curvature, as of |u|^1.5 at zero, keeps its unit.
+            seen = lambda h, unit: where(jnp.isfinite(h), jnp.abs(h), where(first, 0, 0.5 / unit))
+            change = tree.scale(1 if both else 0.5, tree.map(seen, hessian(stored(way)), units))
             own = Point(*map(tree.scale, moves, change))
             return tree.add(sums, (change, own))
 
@@ -199,7 +209,7 @@ def _load(
 def _slope(space: AbstractSet, v: PyTree, gradient: PyTree) -> PyTree:
     """The size of a player's gradient and of its term's, which may be the whole objective."""
     size = tree.absolute(gradient)
-    return tree.add(size, norm_terms(space, v)[0]) if space.has_term else size
+    return tree.add(size, slopes(space, v)) if space.has_term else size
 
 
 def _pull(space: AbstractSet, v: PyTree, force: PyTree) -> PyTree:

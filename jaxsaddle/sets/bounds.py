@@ -19,7 +19,6 @@ from .terms import L1, GroupL2
 
 # The terms that are norms, and the last axes that each takes together.
 _AXES = {L1: 0, GroupL2: 1, NuclearNorm: 2}
-Terms = tuple[PyTree, PyTree, PyTree]
 
 
 def is_box(space: AbstractSet) -> bool:
@@ -31,7 +30,7 @@ def is_box(space: AbstractSet) -> bool:
 
 @functools.singledispatch
 def bounds(space: AbstractSet, like: PyTree) -> tuple[PyTree, PyTree]:
-    """Lower and upper bounds shaped like `like`. Inside them the set must be flat."""
+    """Lower and upper bounds shaped like `like`. Inside them the set must be flat, or a norm."""
     return spread(-jnp.inf, like), spread(jnp.inf, like)
 
 
@@ -64,50 +63,47 @@ def _(space: Each, like: PyTree) -> tuple[PyTree, PyTree]:
 
 @bounds.register
 def _(space: Penalised, like: PyTree) -> tuple[PyTree, PyTree]:
-    def side(values: PyTree, none: float) -> PyTree:
-        leaves, structure = jax.tree.flatten(values)
-        pairs = zip(leaves, space.terms, strict=True)
-        return jax.tree.unflatten(
-            structure, [v if t is None else spread(none, v) for v, t in pairs]
-        )
-
-    lower, upper = bounds(space.base, like)
-    return side(lower, -jnp.inf), side(upper, jnp.inf)
+    return bounds(space.base, like)
 
 
-def has_l1_term(spaces: PyTree) -> bool:
-    is_term = lambda node: isinstance(node, L1)
-    return any(map(is_term, jax.tree.leaves(spaces, is_leaf=is_term)))
+@bounds.register
+def _(space: BoundedTerm, like: PyTree) -> tuple[PyTree, PyTree]:
+    return bounds(space.box if isinstance(space.term, L1) else Free(), like)
+
+
+def widths(space: AbstractSet, like: PyTree) -> PyTree:
+    """How far each coordinate can move at most, as far as bounds and simplices say."""
+    is_simplex = lambda node: type(node) is Simplex
+    boxed = lambda node: Box(0.0, node.total[..., None]) if is_simplex(node) else node
+    lower, upper = bounds(jax.tree.map(boxed, space, is_leaf=is_simplex), like)
+    return jax.tree.map(jnp.subtract, upper, lower)
 
 
 @functools.singledispatch
-def norm_terms(space: AbstractSet, like: PyTree, kinds: tuple = tuple(_AXES)) -> Terms:
-    """The usual slope that terms of these `kinds` give each coordinate, and its bounds there."""
+def slopes(space: AbstractSet, like: PyTree) -> PyTree:
+    """The usual slope that the terms which are norms give each coordinate."""
+    axes = next((n for kind, n in _AXES.items() if isinstance(space, kind)), None)
 
     def slope(v: Array) -> Array:
-        if not isinstance(space, kinds):
+        if axes is None:
             return jnp.zeros_like(v)
-        last = range(-next(n for kind, n in _AXES.items() if isinstance(space, kind)), 0)
-        weight = jnp.expand_dims(space.weight, last)  # type: ignore[attr-defined]
-        return spread(weight / math.sqrt(max([1, *(v.shape[axis] for axis in last)])), v)
+        weight = jnp.expand_dims(space.weight, range(-axes, 0))  # type: ignore[attr-defined]
+        return spread(weight / math.sqrt(max([1, *v.shape[v.ndim - axes :]])), v)
 
-    return jax.tree.map(slope, like), *bounds(Free(), like)
-
-
-@norm_terms.register
-def _(space: BoundedTerm, like: PyTree, *kinds: tuple) -> Terms:
-    return norm_terms(space.term, like, *kinds)[0], *bounds(space.box, like)
+    return jax.tree.map(slope, like)
 
 
-@norm_terms.register
-def _(space: Product, like: PyTree, *kinds: tuple) -> tuple[PyTree, ...]:
-    found = (norm_terms(*pair, *kinds) for pair in zip(space.parts, space.split(like), strict=True))
-    return tuple(jax.tree.unflatten(space.structure, parts) for parts in zip(*found, strict=True))
+@slopes.register
+def _(space: BoundedTerm, like: PyTree) -> PyTree:
+    return slopes(space.term, like)
 
 
-@norm_terms.register
-def _(space: Penalised, like: PyTree, *kinds: tuple) -> Terms:
+@slopes.register
+def _(space: Product, like: PyTree) -> PyTree:
+    return jax.tree.unflatten(space.structure, map(slopes, space.parts, space.split(like)))
+
+
+@slopes.register
+def _(space: Penalised, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
-    pairs = zip(space.terms, leaves, strict=True)
-    slopes = [norm_terms(term or Free(), v, *kinds)[0] for term, v in pairs]
-    return jax.tree.unflatten(structure, slopes), *bounds(space.base, like)
+    return jax.tree.unflatten(structure, map(slopes, (v or Free() for v in space.terms), leaves))

@@ -22,10 +22,11 @@ def unit(v: Array) -> Array:
 
 
 @jax.custom_jvp
-def secular_root(w: Array, p: Array, q: Array) -> Array:
-    """The least λ ≥ 0 with ‖w / (p + λq)‖ ≤ 1 along the last axis, for positive p and q.
+def secular_root(w: Array, p: Array, q: Array, extra: Array | None = None) -> Array:
+    """The least λ ≥ 0 with ‖w / (p + λq)‖² + extra/λ ≤ 1 along the last axis.
 
-    Newton's method on the reciprocal of the norm, which is concave in λ, rises to the root.
+    p, q and any `extra` are positive. Newton's method on the left side to the power −½, which is
+    concave in λ, rises to the root.
     """
 
     def newton(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
@@ -34,22 +35,27 @@ def secular_root(w: Array, p: Array, q: Array) -> Array:
         squares = (w / scale) ** 2
         total = squares.sum(-1, keepdims=True)
         slope = jnp.sum(squares * q / scale, -1, keepdims=True)
+        if extra is not None:
+            total, slope = total + extra / root, slope + extra / root / (2 * root)
         outside = total > 1 + 4 * jnp.finfo(w.dtype).eps
         better = where(total > 1, root + (jnp.sqrt(total) - 1) * total / slope, root)
         return better, jnp.any(outside & (better > root)), count + 1
 
     # No entry exceeds 1 at this start, so the squares cannot overflow.
     start = jnp.maximum(jnp.max((jnp.abs(w) - p) / q, -1, keepdims=True), 0)
+    start = start if extra is None else jnp.maximum(start, extra)
     unfinished = lambda state: state[1] & (state[2] < 200)
     return jax.lax.while_loop(unfinished, newton, (start, jnp.array(True), 0))[0]
 
 
 @secular_root.defjvp
 def _secular_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (w, p, q), (dw, dp, dq) = primals, tangents
-    root = secular_root(w, p, q)
+    (w, p, q, extra), (dw, dp, dq, dextra) = primals, tangents
+    root = secular_root(w, p, q, extra)
     scale = p + root * q
     z = w / scale
     slope = where(root > 0, jnp.sum(z**2 * q / scale, -1, keepdims=True), 1)
     push = jnp.sum(z / scale * (dw - z * (dp + root * dq)), -1, keepdims=True)
+    if extra is not None:
+        push, slope = push + dextra / (2 * root), slope + extra / root / (2 * root)
     return root, where(root > 0, push / slope, 0)

@@ -10,7 +10,7 @@ import jaxsaddle as js
 from benchmarks.families import correlated, lasso
 from jaxsaddle.method.newton import system, working
 from jaxsaddle.sets import L1, Box, Simplex
-from jaxsaddle.sets.bounds import norm_terms
+from jaxsaddle.sets.bounds import bounds, slopes
 
 
 def test_basis_pursuit_with_correlated_columns_and_a_bound():
@@ -55,8 +55,10 @@ def test_a_small_lasso_whose_features_are_nearly_equal():
     np.testing.assert_allclose(sol.x, w.value, atol=1e-5)
 
 
-def test_norm_terms_are_found_inside_products_and_boxes():
+def test_the_slopes_and_bounds_of_terms_are_found_inside_products_and_boxes():
     like = {"a": jnp.zeros(1), "b": jnp.zeros(1), "c": jnp.zeros(1)}
     space = js.sets.as_set({"a": L1(2.0), "b": L1(3.0) & Box(-1, 4), "c": None}, like)
-    found = [np.concatenate(jax.tree.leaves(part)) for part in norm_terms(space, like)]
+    found = [
+        np.concatenate(jax.tree.leaves(v)) for v in (slopes(space, like), *bounds(space, like))
+    ]
     np.testing.assert_array_equal(found, [[2, 3, 0], [-np.inf, -1, -np.inf], [np.inf, 4, np.inf]])

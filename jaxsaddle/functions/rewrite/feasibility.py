@@ -22,7 +22,7 @@ from ...core.status import Status
 from ...method.perturbations import GapMaximization
 from ...sets import AbstractSet, Product
 from ...sets.base import vanishing
-from ...sets.bounds import Terms, bounds, norm_terms
+from ...sets.bounds import bounds, slopes
 from .farkas import proves_empty
 from .split import Split, Weights
 from .stacked import unstacked
@@ -227,9 +227,4 @@ class _Faded(AbstractSet):
 
 
 bounds.register(_Faded, lambda space, like: bounds(space.term, like))
-
-
-@norm_terms.register
-def _(space: _Faded, like: PyTree, *kinds: tuple) -> Terms:
-    weight, lower, upper = norm_terms(space.term, like, *kinds)
-    return tree.scale(space.factor, weight), lower, upper
+slopes.register(_Faded, lambda space, like: tree.scale(space.factor, slopes(space.term, like)))

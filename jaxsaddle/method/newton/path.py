@@ -13,9 +13,10 @@ from ...linalg.probes import noise
 from . import step, system
 from .restricted import Restricted
 from .scaled import Scaled, Vector
+from .smoothing import Smoothing
 
 # A run ends after this many Newton steps, or this many that do not halve their error, and as many
-# more for each try before it.
+# more for each try before it, or if a set is curved.
 MOST_STEPS, PATIENCE = 150, 15
 # An iterative solve takes a product for this many of the steps so far, at most.
 PRODUCTS_PART = 16
@@ -72,7 +73,7 @@ def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -
 
     def unfinished(search: Search) -> Array:
         error = search.reading.error
-        patience = where(error <= tol, 2, PATIENCE * (1 + tries))
+        patience = where(error <= tol, 2, PATIENCE * (1 + scaled.curved + tries))
         going = (search.idle < patience) & (error > MARGIN * tol) & ~search.strained
         if means is not None:  # Solves that run out of products give no Newton steps.
             budget = means.most * clip(search.number, PRODUCTS_PART // 4, PRODUCTS_PART)
@@ -109,28 +110,33 @@ def _open(
     move = where(free, move, inside - p)
     zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
     matrix = None if rows is None else jnp.zeros((rows, rows), p.dtype)
-    start = step.Iterate(p, zero, step.signed(zero), field, t, FIRST_RHO * one, matrix, one)
-    return start, step.Direction(move, where(bounded, s, 0), one, one)
+    smoothing = Smoothing.first(depth, p, (p - ends[0]) / t) if scaled.curved else None
+    rho = FIRST_RHO * one
+    start = step.Iterate(p, zero, step.signed(zero), field, t, rho, matrix, one, smoothing)
+    return start, step.Direction(move, where(bounded, s, 0), one, one, start.mu)
 
 
 def _candidate(
     scaled: Scaled, start: Vector, iterate: step.Iterate, memory: PyTree
 ) -> tuple[Point, Reading]:
-    """The iterate put on the bounds that it is heading for, unless L is clearly worse there.
+    """The iterate put on the bounds and kinks that it is heading for, unless that is clearly worse.
 
     A player that has all but vanished is put at zero.
     """
     room, p = step.room(scaled, iterate.p), iterate.p
     jump = 2 * where(iterate.s > room, room, 0)
-    way = jump[1] - jump[0]
+    end = p
+    if iterate.mu is not None:
+        end = scaled.project(p + iterate.t * iterate.n, iterate.t)
+    end += jump[1] - jump[0]
     for own in scaled.sign > 0, scaled.sign < 0:
         size, first = (jnp.sum(own * jnp.abs(v)) for v in (p, start))
-        way = where(own & (size < jnp.finfo(p.dtype).eps ** 0.4 * first), -p, way)
+        end = where(own & (size < jnp.finfo(p.dtype).eps ** 0.4 * first), 0, end)
 
-    def read(snapped: Array) -> tuple[Point, Reading]:
-        point = scaled.confine(p + snapped * way, iterate.t)
+    def read(v: Vector) -> tuple[Point, Reading]:
+        point = scaled.confine(v, iterate.t)
         return point, scaled.problem.assess(point, memory)._replace(detail=None)
 
-    points, readings = jax.lax.map(read, jnp.arange(2, dtype=room.dtype))
+    points, readings = jax.lax.map(read, jnp.stack([p, end]))
     choice = (readings.merit[1] <= 2 * readings.merit[0]).astype(jnp.int32)
     return tree.map(lambda pair: pair[choice], (points, readings))

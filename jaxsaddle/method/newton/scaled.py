@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from ..._util import tree
 from ..._util.inline import where
 from ...core.problem import AbstractProblem, Point
-from ...sets.bounds import bounds
+from ...sets.barriers import has_curved_part, smoothed
+from ...sets.bounds import bounds, slopes
 
 Vector = Float[Array, " n"]
 
@@ -17,13 +18,17 @@ class Scaled:
 
     Attributes:
         sign: 1 for an entry of x, and −1 for one of y.
+        curved: whether a set has a part that a barrier smooths.
+        penalised: the entries that have a norm as their term.
         bounds: the lower and the upper bounds of the sets' coordinates.
     """
 
     def __init__(self, problem: AbstractProblem, units: Point, energy: Array):
         self.problem, self.sets, self.energy = problem, Point(problem.X, problem.Y), energy
+        self.curved = has_curved_part(self.sets)
         self.unit, self._unravel = ravel_pytree(units)
         self.sign = self._flat(Point(tree.full_like(units.x, 1), tree.full_like(units.y, -1)))
+        self.penalised = self._flat(Point(*map(slopes, self.sets, units))) > 0
         sides = zip(*map(bounds, self.sets, units), strict=True)
         self.bounds = jnp.stack([self.scale(Point(*side)) for side in sides])
 
@@ -48,17 +53,19 @@ class Scaled:
 
     def admit(self, t: Vector) -> Vector:
         """The largest metric under `t` in which the sets can project."""
-        step = Point(*(space.admit(v) for space, v in zip(self.sets, self._step(t), strict=True)))
+        blocks = zip(smoothed(self.sets, self.energy), self._step(t), strict=True)
+        step = Point(*(space.admit(v) for space, v in blocks))
         return self.scale(step) * (self.energy / self.unit)
 
-    def project(self, v: Vector, t: Vector) -> Vector:
-        """An entry that the sets leave alone comes back exactly.
+    def project(self, v: Vector, t: Vector, mu: Array | None = None) -> Vector:
+        """Given `mu`, curved sets are smoothed by barriers of that weight.
 
-        The rounding of a change of units would pass for a normal vector, and F would be made to
-        balance it.
+        An entry that the sets leave alone comes back exactly. The rounding of a change of units
+        would pass for a normal vector, and F would be made to balance it.
         """
         point = self.unscale(v)
-        blocks = zip(self.sets, point, self._step(t), strict=True)
+        sets = self.sets if mu is None else smoothed(self.sets, mu * self.energy)
+        blocks = zip(sets, point, self._step(t), strict=True)
         found = self._flat(Point(*(space.project(u, step) for space, u, step in blocks)))
         p = found / self.unit
         return p + tree.constant(where(found == self._flat(point), v - p, 0))

@@ -12,8 +12,7 @@ from ..._util.inline import clip, where
 from ...core.problem import AbstractProblem, Point, Reading
 from ...linalg.jacobian import linearize
 from ...sets import Free
-from ...sets.bounds import has_l1_term
-from . import chain, path, system, working
+from . import chain, condensing, path, system, working
 from .restricted import Restricted
 from .scaled import Scaled, Vector
 
@@ -26,8 +25,11 @@ DEPTHS = 1.0, 30.0, 0.01, 1000.0
 RUNAWAY = 1e-2
 # A point that has grown by this factor may be on its way there, and is tried early.
 GROWN = 1e5
-# A try solves this many restricted problems at most.
+# A try has this many runs at most.
 ROUNDS = 8
+# Condensing comes before a working set if a Schur complement costs no more than this many of the
+# set's largest factorisations, in multiply-adds.
+CONDENSING = 0.5
 
 
 class Course(NamedTuple):
@@ -46,7 +48,8 @@ class _Round(NamedTuple):
     number: Int[Array, ""]
     going: Bool[Array, ""]
     direct: Bool[Array, ""]  # whether the next is factored without a working set
-    restricts: Bool[Array, ""]  # whether it may be restricted
+    condenses: Bool[Array, ""]  # whether it may be condensed
+    pins: Bool[Array, ""]  # whether it may have a working set
     start: Vector  # of the next
     best: Point
     reading: Reading  # of `best`
@@ -57,17 +60,18 @@ class Newton:
     """Proximal steps z ← argmin-max L + ρ/2 ‖· − z‖², each by one Newton step, as ρ falls.
 
     Args:
-        size: the entries of x and y.
+        sizes: the entries of x and of y.
         block: the steps between two reviews.
         data: the numbers that L holds.
     """
 
-    def __init__(self, problem: AbstractProblem, size: int, block: int, data: int):
+    def __init__(self, problem: AbstractProblem, sizes: Point, block: int, data: int):
+        size = sum(sizes)
         self.problem, self.dense = problem, size <= system.DENSE_UP_TO
         free = isinstance(problem.X, Free) and isinstance(problem.Y, Free)
-        self.rows = working.capacity(size, data, not free)
+        self.sizes, self.data, self.condenses = sizes, data, condensing.is_possible(sizes)
+        self.rows = working.capacity(size, data, not free or self.condenses)
         self.pins = not self.dense and self.rows is not None
-        self.sides = has_l1_term((problem.X, problem.Y))
         first = min(FIRST_TRY + PER_VARIABLE * size, LATEST)
         self.first, self.early = (block * math.ceil(n / block) for n in (first, first / 5))
 
@@ -101,8 +105,8 @@ class Newton:
         depth *= where(tries == 0, clip(jnp.sqrt(course.error), min(DEPTHS), 1), 1)
         shared = path.Try(tries, depth, course.edges, self.rows, memory, tol)
         means, direct, calls = self._means(scaled, point, p, steps)
-        if self.pins or self.sides:
-            best, reading, spent = self._rounds(scaled, p, means, direct, shared)
+        if self.pins and means is not None:
+            best, reading, spent = self._rounds(scaled, p, means, direct, steps, shared)
             return best, reading, calls + spent
         end = path.follow(scaled, p, means, shared)
         return end.best, end.reading, calls + end.evaluations
@@ -122,32 +126,44 @@ class Newton:
         return system.Means(most, band, affordable), holds & affordable, 2 * products
 
     def _rounds(
-        self, whole: Scaled, p: Vector, means: system.Means | None, direct: Array, shared: path.Try
+        self,
+        whole: Scaled,
+        p: Vector,
+        means: system.Means,
+        direct: Array,
+        steps: Array,
+        shared: path.Try,
     ) -> tuple[Point, Reading, Int[Array, ""]]:
-        """Solve restricted problems, each from the answer of the last.
+        """Try one way to factor the equations after another, until one finds the answer.
 
-        If one fails in a band, the next has a working set; and if that fails, no restriction.
+        A band comes first, then the cheaper of condensing and a working set, and last of all
+        iterative solves. A working set that lacks coordinates is chosen again at its answer.
         """
+        rows, zero, yes = self.rows or 0, jnp.int32(0), jnp.array(True)
+        offset, kept = condensing.kept(whole, p, self.sizes) if self.condenses else (zero, zero)
+        # The products for more columns would dwarf those of the solve so far.
+        kept = where(kept <= jnp.minimum(steps, rows), kept, 0)
+        cheap = kept <= min(CONDENSING * rows**3 / max(self.data, 1), rows)
 
         def another(old: _Round) -> _Round:
-            own, pinned, factored = means, jnp.zeros(p.shape, bool), old.direct
-            if self.pins and means is not None and self.rows is not None:
-                chosen = working.choose(whole, old.start, self.rows, old.restricts & ~old.direct)
-                own = means._replace(affordable=old.direct, working=chosen)
-                pinned, factored = chosen.pinned, factored | (chosen.used > 0)
-            part = Restricted(whole, old.start, pinned, old.restricts & factored)
-            end = path.follow(part, old.start, own, shared)
+            wanted = old.pins & ~old.direct & ~(old.condenses & cheap)
+            chosen = working.choose(whole, old.start, rows, wanted)
+            condensed = old.condenses & ~old.direct & (chosen.used == 0)
+            if self.condenses:
+                chosen = chosen.or_condensed(offset, where(condensed, kept, 0))
+            own = means._replace(affordable=old.direct, working=chosen)
+            end = path.follow(Restricted(whole, old.start, chosen.pinned), old.start, own, shared)
             better = (end.reading.merit < old.reading.merit) | (end.reading.error <= shared.tol)
             best, reading = tree.where(better, (end.best, end.reading), (old.best, old.reading))
-            turns = old.direct & ~end.strained & self.pins
-            going = (part.narrower | turns) & ~(reading.error <= shared.tol)
+            going = (old.direct | (chosen.used > 0)) & ~(reading.error <= shared.tol)
             going &= old.number < ROUNDS - 1
+            pins = old.pins & (old.direct | condensed | end.strained)
             start = where(end.strained, whole.scale(end.last), p)
-            calls = old.calls + end.evaluations + 2
-            ways = old.direct & ~turns, end.strained | turns
-            return _Round(old.number + 1, going, *ways, start, best, reading, calls)
+            found = start, best, reading, old.calls + end.evaluations + 2
+            return _Round(old.number + 1, going, ~yes, old.condenses & ~condensed, pins, *found)
 
-        worst, zero, yes = jnp.full_like(shared.tol, jnp.inf), jnp.int32(0), jnp.array(True)
-        first = _Round(zero, yes, direct, yes, p, whole.unscale(p), Reading(worst, worst), zero)
+        worst = jnp.full_like(shared.tol, jnp.inf)
+        unread = whole.unscale(p), Reading(worst, worst), zero
+        first = _Round(zero, yes, direct, kept > 0, yes, p, *unread)
         last = jax.lax.while_loop(lambda state: state.going, another, first)
         return last.best, last.reading, last.calls

@@ -5,7 +5,8 @@
 where n is a normal vector of the sets at p. This is Robinson's normal map, so F is evaluated in
 the sets alone. Newton's method finds one active bound after another only slowly, and L may be
 undefined on them. So bounds on single coordinates have multipliers s of their own, and the
-products s·(distance to the bound) follow Mehrotra's predictor and corrector down to zero.
+products s·(distance to the bound) follow Mehrotra's predictor and corrector down to zero. Curved
+sets have no such coordinates, and there Π itself is smoothed by a barrier, whose weight falls too.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,9 @@ from ..._util import tree
 from ..._util.inline import clip, where
 from ...linalg.jacobian import linearize
 from ...linalg.probes import noise
-from . import system
+from . import condensing, system
 from .scaled import Scaled, Vector
+from .smoothing import Smoothing, Tangent
 
 # A step goes this part of the way to a bound at most, and is halved at most this often.
 TO_BOUNDARY, HALVINGS = 0.995, 12
@@ -27,6 +29,8 @@ TO_BOUNDARY, HALVINGS = 0.995, 12
 SURPRISE = 2
 # The least and the most part of the products that a step aims to keep.
 LEAST_CENTRING, MOST_CENTRING = 1e-4, 0.7
+# The products stay above this part of the squared residual.
+LAG = 0.01
 # ρ falls by this factor in a full step, to no less than the rounding unit to this power.
 RHO_FALL, LEAST_RHO_POWER = 10.0, 0.85
 # It rises by this factor if the error has, as in Levenberg and Marquardt's method.
@@ -44,6 +48,11 @@ class Iterate(NamedTuple):
     rho: Float[Array, ""]
     matrix: system.Matrix | None  # the Jacobian of F, whole or on the working set, as last formed
     error: Float[Array, ""]  # ‖G‖² and the sum of the products
+    smoothing: Smoothing | None  # if a set is curved
+
+    @property
+    def mu(self) -> Float[Array, ""] | None:
+        return None if self.smoothing is None else self.smoothing.mu
 
 
 class Direction(NamedTuple):
@@ -51,6 +60,7 @@ class Direction(NamedTuple):
     s: Sides
     longest: Float[Array, ""]  # the part of it that stays inside the bounds
     centring: Float[Array, ""]
+    mu: Float[Array, ""] | None  # at its end
 
 
 def signed(v: Vector) -> Sides:
@@ -67,32 +77,46 @@ def _residual(field: Vector, n: Vector, s: Sides) -> Vector:
 
 
 def _predict_and_correct(
-    solve: system.Solver, equations: system.System, G: Vector, w: Sides, s: Sides
+    solve: system.Solver,
+    equations: system.System,
+    G: Vector,
+    w: Sides,
+    s: Sides,
+    path: Tangent | None,
 ) -> tuple[Direction, Int[Array, ""]]:
     """`w` holds the distances to the bounds."""
     root, on, eps = equations.root, s > 0, jnp.finfo(s.dtype).eps
     total, count = jnp.sum(w * s), jnp.maximum(on.sum(), 1).astype(s.dtype)
     # The products wait for a residual that lags behind them.
-    least = jnp.maximum(jnp.minimum(total, 0.01 * jnp.sum((root * G) ** 2)) / count, eps**2.5)
+    lag = LAG * jnp.sum((root * G) ** 2)
+    least = jnp.maximum(jnp.minimum(total, lag) / count, eps**2.5)
+    if path is not None:
+        pushed = path.drift / root - equations.M(path.drift / root)
 
     def aim(carry: tuple) -> tuple:
         old, second_order, centring, products, number = carry
         target = where(number > 0, jnp.maximum(centring * total / count, least), 0)
+        mu, side = None, -(1 - centring) * root * G
+        if path is not None:  # Neither barrier runs ahead of the other.
+            mu = path.aim(centring, jnp.maximum(jnp.maximum(lag / path.size, target), eps**2.5))
+            target = where(number > 0, jnp.maximum(target, jnp.minimum(mu, total / count)), 0)
+            side += (1 - mu / path.at.mu) * pushed
         pull = where(on, (target - second_order) / w - s, 0)
         # Where no point lies strictly inside, the multipliers stay bounded only if the residual
         # falls no faster than the products.
-        v, used = solve(root * (pull[0] - pull[1] - (1 - centring) * G))
+        v, used = solve(root * (pull[0] - pull[1]) + side)
         dw = where(on, signed(root * equations.D(v)), 0)
         ds = pull - s / w * dw
         shrinks = jnp.maximum(-dw / w, -ds / where(on, s, 1))
         longest = TO_BOUNDARY / jnp.maximum(shrinks.max(), TO_BOUNDARY)
         kept = jnp.sum((w + longest * dw) * (s + longest * ds)) / where(total > 0, total, 1)
         following = where(total > 0, clip(kept**3, LEAST_CENTRING, MOST_CENTRING), 0)
-        new = Direction(root * v, ds, longest, centring)
+        new = Direction(root * v, ds, longest, centring, mu)
         return new, longest * dw * ds, following, products + used, number + 1
 
     zero, none = jnp.zeros_like(total), jnp.int32(0)
-    start = Direction(G, s, zero, zero), jnp.zeros_like(s), zero, none, none
+    blank = Direction(G, s, zero, zero, None if path is None else zero)
+    start = blank, jnp.zeros_like(s), zero, none, none
     direction, _, _, products, _ = jax.lax.while_loop(lambda c: c[-1] <= on.any(), aim, start)
     return direction, products
 
@@ -104,7 +128,7 @@ def step(
 
     Step 0 follows `opening`, in `old.t`. A problem without `means` is factored whole.
     """
-    p, n, s, field, t, rho, matrix, _ = old
+    (p, n, s, field, t, rho, matrix, _, smoothing), mu = old, old.mu
     first, eps, size = number == 0, jnp.finfo(p.dtype).eps, 1 + jnp.abs(p)
     w = where(s > 0, room(scaled, p), 1)
     G, barrier = _residual(field, n, s), jnp.sum(s / w, 0)
@@ -116,9 +140,10 @@ def step(
     curvature = tree.zero_nonfinite(jnp.abs(response) / jnp.sqrt(t))
     t = where(first, t, scaled.admit(1 / (1 + barrier + curvature)))
     root, v = jnp.sqrt(t), p + t * n
-    D = linearize(lambda v: scaled.project(v, t), v, size)[1]
+    D = linearize(lambda v: scaled.project(v, t, mu), v, size)[1]
+    path = None if smoothing is None else Tangent.of(scaled, v, t, smoothing)
     equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
-    find = lambda solve: _predict_and_correct(solve, equations, G, w, s)
+    find = lambda solve: _predict_and_correct(solve, equations, G, w, s, path)
     formed = iterated = jnp.int32(0)
     if means is None:
         assert matrix is not None
@@ -127,8 +152,13 @@ def step(
     else:
         means = means.unless(first)
         if matrix is not None and (working := means.working) is not None:
-            own, part = working.restrict(H), working.gather(probe)
+            if working.condensed is not None:
+                rest = working.condensed & working.rest
+                answer = condensing.response(scaled, p, n, mu, H, equations.diagonal, rest)
+                equations = equations._replace(answer=answer)
+            own, part = system.reduced(equations, working), working.gather(probe)
             matrix, formed = system.renew(matrix, own, part, own(part), working.used, p.size)
+            formed *= 1 if working.condensed is None else 1 + working.condensed
         direction, products, iterated = system.large(equations, scaled.sign, means, matrix, find)
     direction, products = tree.where(first, opening, direction), products + formed
 
@@ -138,10 +168,16 @@ def step(
         halvings = carry[0] + 1
         length = direction.longest * 0.5 ** halvings.astype(p.dtype)
         ahead, new_s = v + length * direction.v, s + length * direction.s
-        new_p = scaled.project(ahead, t)
+        new_mu = None if mu is None else (1 - length) * mu + length * direction.mu
+        new_p = scaled.project(ahead, t, new_mu)
         new_n, new_field = (ahead - new_p) / t, scaled.field(new_p)
         new_G = _residual(new_field, new_n, new_s)
         gap = jnp.sum(where(new_s > 0, new_s * room(scaled, new_p), 0))
+        tame, smoothed = jnp.array(True), None
+        if path is not None and new_mu is not None:
+            gap, smoothed = gap + path.size * new_mu, path.at._replace(mu=new_mu)
+            dv = length * direction.v
+            tame = path.is_tame(new_p - p, D(dv), dv, t, new_mu)
         left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
         fall = 1 - 0.1 * length * (1 - direction.centring)
         # Towards an edge F grows far beyond its linear model, and on one it may be mere rounding.
@@ -149,8 +185,9 @@ def step(
         surprise = jnp.minimum(jnp.abs(change - tree.zero_nonfinite(H(new_p - p))), jnp.abs(change))
         finite = jnp.isfinite(left) & scaled.is_defined(new_p)
         finite &= surprise.max() <= SURPRISE * (1 + jnp.abs(field).max())
-        accepted = finite & (first | (left <= fall * jnp.sum(t * G**2) + gap + rounding))
-        new = Iterate(new_p, new_n, new_s, new_field, t, rho, None, jnp.sum(t * new_G**2) + gap)
+        accepted = finite & (first | (tame & (left <= fall * jnp.sum(t * G**2) + gap + rounding)))
+        error = jnp.sum(t * new_G**2) + gap
+        new = Iterate(new_p, new_n, new_s, new_field, t, rho, None, error, smoothed)
         return halvings, accepted, finite, new
 
     start = jnp.int32(-1), jnp.array(False), jnp.array(False), old._replace(matrix=None)
@@ -168,6 +205,12 @@ def step(
     rho = jnp.maximum(where(first, rho, rho * change), eps**LEAST_RHO_POWER)
     # A bound that rounding has reached is left to the projection.
     reached = where(room(scaled, new.p) > 0, 0, new.s)
-    n = where(first & (opening.s > 0).any(0), 0, new.n) - reached[0] + reached[1]
+    n = (
+        where(first & (opening.s > 0).any(0) & ~scaled.penalised, 0, new.n)
+        - reached[0]
+        + reached[1]
+    )
     new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
+    if new.smoothing is not None:
+        new = new._replace(smoothing=tree.where(first, smoothing, new.smoothing.after(halvings)))
     return new, 2 * (1 + products) + 3 * (halvings + 1), iterated

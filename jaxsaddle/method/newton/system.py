@@ -44,12 +44,15 @@ class System(NamedTuple):
     diagonal: Vector
     root: Vector
     D: Linear
+    answer: Linear | None = None  # see `condensing.response`
+
+    def M(self, v: Vector) -> Vector:
+        return self.root * (self.H(self.root * v) + self.diagonal * self.root * v)
 
     def J(self, v: Vector) -> Vector:
         """(M·D + I − D)·v."""
-        H, diagonal, root, D = self
-        along = D(v)
-        return root * (H(root * along) + diagonal * root * along) + (v - along)
+        along = self.D(v)
+        return self.M(along) + (v - along)
 
 
 class Means(NamedTuple):
@@ -78,8 +81,21 @@ def renew(
     return overwrite(matrix, lambda _, e: H(e), 1, count, span), count
 
 
+def reduced(system: System, working: WorkingSet) -> Linear:
+    """H on the working set, with the answer of a rest that is condensed: a Schur complement."""
+    H, answer, condensed = system.H, system.answer, working.condensed
+    if answer is None or condensed is None:
+        return working.restrict(H)
+
+    def product(v: Vector) -> Vector:
+        whole = lambda force: force - H(answer(force))
+        return jax.lax.cond(eqxi.unvmap_any(condensed), whole, lambda force: force, H(v))
+
+    return working.restrict(product)
+
+
 def _row(system: System, matrix: Matrix, i: Int[Array, ""], e: Vector) -> Vector:
-    _, diagonal, root, D = system
+    _, diagonal, root, D, _ = system
     return D(root[i] * (matrix[i] + diagonal * e) * root - e) + e
 
 
@@ -123,7 +139,7 @@ def large(
 
 def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
     """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
-    (H, diagonal, root, D), rows = system, len(matrix)
+    (H, diagonal, root, D, answer), rows = system, len(matrix)
     gather, restrict = working.gather, working.restrict
     own = System(restrict(H), gather(diagonal), gather(root), restrict(D))
     identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
@@ -140,9 +156,25 @@ def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
 
     def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
         v = working.scatter(lu_solve(factors, gather(r)))
-        return where(working.pinned, r - system.J(v), v), jnp.int32(1)
+        return where(working.rest, r - system.J(v), v), jnp.int32(1)
 
-    return solve
+    if answer is None:
+        return solve
+
+    def inverse(r: Vector) -> Vector:
+        """The rest answers r, then the set what is left, and then the rest answers that."""
+        v = working.scatter(lu_solve(factors, gather(r - root * H(answer(r / root)))))
+        left = r - system.J(v)
+        along = answer(left / root) / root
+        return where(working.rest, along + left - system.M(along), v)
+
+    def refined(r: Vector) -> tuple[Vector, Int[Array, ""]]:
+        """A Schur complement squares the condition number."""
+        tol = jnp.finfo(root.dtype).eps ** 0.5
+        v, count = conjugate_residual(system.J, inverse, r, tol, 2 * REFINEMENTS)
+        return v, 4 * count
+
+    return refined
 
 
 def _banded(system: System, band: Band) -> Solver:
