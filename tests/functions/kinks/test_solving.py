@@ -232,3 +232,31 @@ def test_no_kink_with_which_a_random_expression_falls_is_rewritten():
             seen.add(sound is None or bool(sound))
             assert (sound is not None and not sound) or weight.min() >= 0, seed
     assert seen == {True, False}
+
+
+def test_a_power_near_one_and_the_worst_of_each_group():
+    groups, w = np.arange(21) % 3, cp.Variable(6)
+
+    def loss(w):
+        r = A @ w - b
+        return jnp.sum(jnp.abs(r) ** 1.125) + jax.ops.segment_max(r, groups, 3).sum()
+
+    sol, r = js.minimize(loss, np.zeros(6), **QUICK), A @ w - b
+    worst = sum(cp.max(r[groups == k]) for k in range(3))
+    exact = cp.Problem(cp.Minimize(cp.sum(cp.abs(r) ** 1.125) + worst)).solve("CLARABEL")
+    assert sol.success and not sol.kinks
+    np.testing.assert_allclose(sol.value, exact, rtol=1e-7)
+
+
+def test_a_start_where_the_curvature_is_infinite():
+    """Trades cost their size and its power 1.5, and only a gain above the first is worth one."""
+    held, gains = np.linspace(0.1, 1, 21), b
+
+    def loss(w):
+        trades = jnp.abs(w - held)
+        return jnp.sum(trades / 2 + trades**1.5) - gains @ w
+
+    sol = js.minimize(loss, held, max_steps=2000)
+    assert sol.success
+    exact = np.sign(gains) * (np.maximum(np.abs(gains) - 0.5, 0) / 1.5) ** 2
+    np.testing.assert_allclose(sol.x - held, exact, atol=1e-6)

@@ -35,6 +35,7 @@ class AbstractKink(abc.ABC):
     axes = 1
     increasing = False  # in every entry of u, which may then be convex rather than affine
     even = False  # k(u) depends on |u| alone, and rises with it
+    smooth = False  # only its curvature is unbounded, so it may as well stand as written
     dual: AbstractSet | None = None
     cone: AbstractSet | None = None  # where the multipliers of the epigraph lie
     term: Callable[[Array], AbstractSet] | None = None  # makes weight·k(u) with its proximal map
@@ -97,6 +98,23 @@ class Abs(AbstractKink):
         if epigraph:
             return jnp.abs(q[..., 0] - q[..., 1]) < _margin(q) * q.sum(-1)
         return jnp.abs(q) < _margin(q)
+
+
+@dataclasses.dataclass(frozen=True)
+class Power(AbstractKink):
+    """|u|ᵖ for 1 < p < 2. Its curvature is infinite at zero, but that of its conjugate is not."""
+
+    p: float
+    name, axes, even, smooth, dual = "power of abs", 0, True, True, Free()
+
+    def value(self, u: Array) -> Array:
+        return jnp.abs(u) ** self.p
+
+    def support(self, u: Array, s: Array) -> Array:
+        return s * u - (self.p - 1) * jnp.abs(s / self.p) ** (self.p / (self.p - 1))
+
+    def centre(self, u: Array) -> Array:
+        return self.p * jnp.sign(u) * jnp.abs(u) ** (self.p - 1)
 
 
 @dataclasses.dataclass(frozen=True)

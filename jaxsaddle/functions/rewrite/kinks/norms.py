@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .graph import Graph, Node, ancestors
-from .kinds import Abs, Norm
+from .kinds import Abs, Norm, Power
 from .operations import exponent, is_affine, is_scaling
 from .pieces import gathered, joined, kind_of, kink, sure_range
 from .polynomials import expand
 
+# A power of `abs` under this is so near to a kink that it is rewritten as one.
+STEEP_POWER = 1.5
 # Moves that can be done to each entry along a further axis.
 _RESHAPES = "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"
 
@@ -159,6 +161,8 @@ def power(graph: Graph, node: Node) -> Node | None:
         return None
     if p in (1, 2):
         return graph.fit(node.inputs[0] if p == 1 else graph.call(jnp.square, node.inputs[0]), node)
+    if 1 < p < STEEP_POWER and isinstance(kind_of(node.inputs[0]), Abs):
+        return graph.fit(kink(graph, Power(p), node.inputs[0].inputs[0], 0), node)
     return root(graph, node) if 0 < p < 1 and "guard" not in node.params else None
 
 

@@ -153,3 +153,27 @@ def running(graph: Graph, node: Node) -> Node | None:
         return jnp.moveaxis(rows.max(-1), -1, axis)
 
     return signed(graph, sign, graph.call(each, signed(graph, sign, node.inputs[0])))
+
+
+def segments(graph: Graph, node: Node) -> Node | None:
+    """`segment_max` and `segment_min`, as a masked maximum for each segment."""
+    (first, indices, updates), sign = node.inputs, 1 if node.op == "scatter-max" else -1
+    count = math.prod(node.shape)
+    if not node.is_real or indices.players or count * math.prod(updates.shape) > PAIRS_UP_TO:
+        return None
+
+    def each(first: Array, indices: Array, updates: Array) -> Array:
+        """The transpose of adding the updates up tells each the number of its segment."""
+        numbers = jnp.arange(1, count + 1, dtype=jnp.float32)
+        layout, mode = node.params["dimension_numbers"], node.params["mode"]
+        add = lambda u: jax.lax.scatter_add(
+            jnp.zeros(node.shape, u.dtype), indices, u, layout, mode=mode
+        )
+        (own,) = jax.vjp(add, jnp.zeros(updates.shape, numbers.dtype))[1](
+            numbers.reshape(node.shape)
+        )
+        rows = jnp.where(own.ravel() == numbers[:, None], updates.ravel(), -jnp.inf)
+        return jnp.maximum(rows.max(-1).reshape(node.shape), first)
+
+    parts = signed(graph, sign, first), indices, signed(graph, sign, updates)
+    return signed(graph, sign, graph.call(each, *parts))

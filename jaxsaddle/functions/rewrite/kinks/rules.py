@@ -56,6 +56,8 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "fmin()": pieces.ignoring_nan,
     "cummax": pieces.running,
     "cummin": pieces.running,
+    "scatter-max": pieces.segments,
+    "scatter-min": pieces.segments,
     "gather": order.looked_up,
     "dynamic_slice": order.looked_up,
     "reduce_max": order.reduction,

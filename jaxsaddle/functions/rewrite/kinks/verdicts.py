@@ -102,7 +102,8 @@ class Verdicts:
 
     def _leave(self, objections: Mapping[Node, Left | None]) -> bool:
         found = {node: left for node, left in objections.items() if left}
-        self.left.update(found)
+        self.smooth |= {node for node in found if node.params["kind"].smooth}
+        self.left.update({node: left for node, left in found.items() if node not in self.smooth})
         self.lifted -= set(found)
         return bool(found)
 
