@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from scipy.special import softmax
 
 import jaxsaddle as js
 from benchmarks.families import correlated
@@ -14,7 +15,7 @@ from jaxsaddle.functions import units
 from jaxsaddle.functions.inputs import pose
 from jaxsaddle.method.newton import condensing, system, working
 from jaxsaddle.method.newton.scaled import Scaled
-from jaxsaddle.sets import L1, Free, PSDCone, SecondOrderCone, Simplex
+from jaxsaddle.sets import L1, Free, NonNegative, PSDCone, SecondOrderCone, Simplex
 
 
 def least(objective, constraints=()):
@@ -37,6 +38,25 @@ def test_least_deviations_from_monomials_under_vmap(monkeypatch):
         np.testing.assert_allclose(value, -dual.fun, rtol=1e-6)
 
 
+def test_transport_between_histograms_whose_tails_fall_to_1e_56(monkeypatch):
+    """On a line the cheapest plan matches the quantiles."""
+    monkeypatch.setattr(system, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(working, "capacity", lambda *_: 32)
+    t = np.linspace(0, 1, 16)
+    a, b = (softmax(-(((t - m) / width) ** 2) / 2) for m, width in [(0.2, 0.05), (0.7, 0.075)])
+    sol = js.minimize(
+        lambda P: jnp.sum((t[:, None] - t) ** 2 * P),
+        np.full((16, 16), 1 / 256),
+        X=NonNegative(),
+        eq=lambda P: (P.sum(1) - a, P.sum(0) - b),
+        max_steps=920,
+    )
+    A, B = a.cumsum()[:, None], b.cumsum()
+    overlap = np.minimum(A, B) - np.maximum(A - a[:, None], B - b)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.maximum(overlap, 0), atol=1e-9)
+
+
 def test_condensed_equations_are_solved_exactly_whatever_the_large_players_sets():
     rng, shapes = np.random.default_rng(0), [(2, 4), (2, 3), (5,), (2, 2)]
     Y, y = (Simplex(), SecondOrderCone(), L1(0.3), PSDCone()), tuple(map(np.ones, shapes))
@@ -55,7 +75,7 @@ def test_condensed_equations_are_solved_exactly_whatever_the_large_players_sets(
         H, kept = jax.linearize(scaled.field, p)[1], condensing.kept(scaled, p, Point(3, 23))
         chosen = working.choose(scaled, p, 3, jnp.array(False)).or_condensed(*kept)
         answer = condensing.response(scaled, p, v - p, mu, H, diagonal, chosen.rest)
-        equations = system.System(H, diagonal, t, D, answer)
+        equations = system.System.of(H, diagonal, t, D, v)._replace(answer=answer)
         matrix = jax.vmap(system.reduced(equations, chosen), out_axes=1)(jnp.eye(3))
         found, products = system._restricted(equations, chosen, matrix)(r)
         return equations.J(found), products

@@ -35,6 +35,9 @@ LAG = 0.01
 RHO_FALL, LEAST_RHO_POWER = 10.0, 0.85
 # It rises by this factor if the error has, as in Levenberg and Marquardt's method.
 RHO_RISE = 5.0
+# A row whose terms are under this size has less of ρ in proportion. It has less rounding to guard
+# against, and its slight residual could not otherwise move its coordinate.
+SLIGHT = 1e-3
 
 Sides = Float[Array, "2 n"]
 
@@ -135,14 +138,17 @@ def step(
 
     # The metric follows the curvature of each coordinate, which near an edge has no limit.
     H = linearize(scaled.field, p, size)[1]
-    probe = jnp.sqrt(t) * (jnp.sign(draw := noise(p, number)) + draw / 8)
+    way = jnp.sign(draw := noise(p, number)) + draw / 8
+    probe = jnp.sqrt(t) * way
     response = H(probe)
     curvature = tree.zero_nonfinite(jnp.abs(response) / jnp.sqrt(t))
     t = where(first, t, scaled.admit(1 / (1 + barrier + curvature)))
     root, v = jnp.sqrt(t), p + t * n
     D = linearize(lambda v: scaled.project(v, t, mu), v, size)[1]
     path = None if smoothing is None else Tangent.of(scaled, v, t, smoothing)
-    equations = system.System(H, rho + barrier, root, lambda v: D(root * v) / root)
+    terms = tree.zero_nonfinite(jnp.abs(H(way * p)) + jnp.abs(field))
+    damping = rho * clip(terms / SLIGHT, jnp.minimum(jnp.sqrt(rho), 1), 1)
+    equations = system.System.of(H, damping + barrier, root, D, way)
     find = lambda solve: _predict_and_correct(solve, equations, G, w, s, path)
     formed = iterated = jnp.int32(0)
     if means is None:
@@ -178,7 +184,7 @@ def step(
             gap, smoothed = gap + path.size * new_mu, path.at._replace(mu=new_mu)
             dv = length * direction.v
             tame = path.is_tame(new_p - p, D(dv), dv, t, new_mu)
-        left = jnp.sum(t * (new_G + rho * (new_p - p)) ** 2)
+        left = jnp.sum(t * (new_G + damping * (new_p - p)) ** 2)
         fall = 1 - 0.1 * length * (1 - direction.centring)
         # Towards an edge F grows far beyond its linear model, and on one it may be mere rounding.
         change = new_field - field
@@ -213,4 +219,4 @@ def step(
     new = new._replace(n=n, s=new.s - reached, rho=rho, matrix=matrix)
     if new.smoothing is not None:
         new = new._replace(smoothing=tree.where(first, smoothing, new.smoothing.after(halvings)))
-    return new, 2 * (1 + products) + 3 * (halvings + 1), iterated
+    return new, 2 * (2 + products) + 3 * (halvings + 1), iterated

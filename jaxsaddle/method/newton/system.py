@@ -31,6 +31,10 @@ FORCING = 1e-4
 REFINEMENTS = 4
 # A working set is factored in the least of this many sizes that holds it. They fall by √2 each.
 LU_SIZES = 6
+# The diagonal of a Schur complement is raised by this many roundings.
+ROUNDINGS = 32
+# D leaves an entry alone if it changes it by no more roundings than these.
+ULPS = 4
 
 Matrix = Float[Array, "rows rows"]
 Linear = Callable[[Vector], Vector]
@@ -44,7 +48,19 @@ class System(NamedTuple):
     diagonal: Vector
     root: Vector
     D: Linear
+    free: Vector  # 1 where D is the identity, and 0 elsewhere
     answer: Linear | None = None  # see `condensing.response`
+
+    @staticmethod
+    def of(H: Linear, diagonal: Vector, root: Vector, D: Linear, way: Vector) -> "System":
+        """Put D in the metric, and make it exact where it leaves a random `way` alone.
+
+        Its rounding would hide the rows of M that are smaller.
+        """
+        probe, eps = root * root * way, jnp.finfo(root.dtype).eps
+        free = jnp.abs(D(probe) - probe) <= ULPS * eps * jnp.abs(probe)
+        scaled = lambda v: where(free, v, D(root * v) / root)
+        return System(H, diagonal, root, scaled, free.astype(root.dtype))
 
     def M(self, v: Vector) -> Vector:
         return self.root * (self.H(self.root * v) + self.diagonal * self.root * v)
@@ -95,8 +111,9 @@ def reduced(system: System, working: WorkingSet) -> Linear:
 
 
 def _row(system: System, matrix: Matrix, i: Int[Array, ""], e: Vector) -> Vector:
-    _, diagonal, root, D, _ = system
-    return D(root[i] * (matrix[i] + diagonal * e) * root - e) + e
+    _, diagonal, root, D, free, _ = system
+    tied = (1 - free) * e
+    return D(root[i] * (matrix[i] + diagonal * e) * root - tied) + tied
 
 
 def factored(system: System, matrix: Matrix) -> Solver:
@@ -139,9 +156,12 @@ def large(
 
 def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
     """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
-    (H, diagonal, root, D, answer), rows = system, len(matrix)
+    (H, diagonal, root, D, free, answer), rows = system, len(matrix)
     gather, restrict = working.gather, working.restrict
-    own = System(restrict(H), gather(diagonal), gather(root), restrict(D))
+    shift = gather(diagonal)
+    if answer is not None:  # A Schur complement's rounding dwarfs ρ, and could leave it singular.
+        shift += ROUNDINGS * jnp.finfo(root.dtype).eps * jnp.abs(jnp.diag(matrix))
+    own = System(restrict(H), shift, gather(root), restrict(D), gather(free))
     identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
     square = overwrite(identity, row, 0, working.used, root.size)
 
