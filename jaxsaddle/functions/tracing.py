@@ -66,7 +66,15 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
         if not traced.program.has_rules:
             return traced
         gradient = lambda function, variables: jax.grad(lambda z: function(*z))(variables)
-        derivative = sharding.make_jaxpr(gradient, traced, variables)[0]
+        try:
+            derivative = sharding.make_jaxpr(gradient, traced, variables)[0]
+        except TypeError as error:
+            if "float0" not in str(error):
+                raise
+            raise TypeError(
+                "JAX cannot differentiate L, since a function with a rule of its own, such as "
+                "`xlogy`, was given integers; pass them as floats, as in `counts.astype(float)`"
+            ) from error
     return dataclasses.replace(traced, program=Program(closed.jaxpr, derivative))
 
 

@@ -16,6 +16,10 @@ def bilinear(x, y):
     return x @ y
 
 
+counted = jax.custom_jvp(jnp.multiply)
+counted.defjvp(lambda z, dz: (z[0] * z[1], dz[0] * z[1] + z[0] * dz[1]))  # As `xlogy` does it.
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "words"),
     [
@@ -23,6 +27,7 @@ def bilinear(x, y):
         ({"L": lambda x, y: x * y}, ValueError, r"`L` must return a scalar.*\(2,\)"),
         ({"L": lambda x, y: (x @ y, x)}, TypeError, "has_aux=True"),
         ({"L": lambda x, y: None}, TypeError, "`L` must return a scalar"),
+        ({"L": lambda x, y: counted(np.arange(2), x).sum()}, TypeError, "was given integers"),
         ({"has_aux": True}, TypeError, "must return a pair"),
         ({"x0": np.ones(3)}, TypeError, r"`x0` = f64\[3\]"),
         ({"x0": np.array([1, np.nan])}, ValueError, "`x0` holds NaN"),

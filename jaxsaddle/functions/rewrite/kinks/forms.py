@@ -92,6 +92,8 @@ def rewritten(
             if form.name == "term":
                 return jnp.zeros(lift.node.shape, u.dtype), zero
             p, q = tree.map(lambda v: v.astype(u.dtype), added.of(plan, lift))
+            if form.kind.weighted:
+                return jnp.zeros(lift.node.shape, u.dtype), jnp.sum(q * argument(lift, u, finite))
             if form.name == "dual":
                 return form.kind.support(argument(lift, u, finite), q), zero
             t, excess = form.kind.epigraph(argument(lift, u, finite), p)

@@ -21,6 +21,7 @@ from ....sets import (
     Simplex,
 )
 from ....sets.derived import Each
+from ....sets.permutahedron import Permutahedron
 from ....sets.secular import norm
 
 
@@ -39,10 +40,16 @@ class AbstractKink(abc.ABC):
     dual: AbstractSet | None = None
     cone: AbstractSet | None = None  # where the multipliers of the epigraph lie
     term: Callable[[Array], AbstractSet] | None = None  # makes weight·k(u) with its proximal map
+    # Given u and the constant weights of k(u) in L, makes the set of s for their whole sum.
+    weighted: Callable[[Array, Array], AbstractSet] | None = None
 
     @abc.abstractmethod
     def value(self, u: Array) -> Array:
         """k(u), with a finite gradient everywhere."""
+
+    def shape(self, of: tuple[int, ...]) -> tuple[int, ...]:
+        """That of k(u), from that `of` u."""
+        return of[: len(of) - self.axes]
 
     def support(self, u: Array, s: Array) -> Array:
         return jnp.sum(s * u, range(-self.axes, 0))
@@ -188,6 +195,24 @@ class TopSum(AbstractKink):
 
     def room(self, floor: float) -> Any:
         return super().room(floor if floor == 0 else -jnp.inf), NonNegative()
+
+
+@dataclasses.dataclass(frozen=True)
+class TopSums(AbstractKink):
+    """The sums of the largest one, two and so on up to `count`, along the last axis."""
+
+    count: int
+    name, increasing = "weights by rank", True
+
+    def value(self, u: Array) -> Array:
+        return jnp.cumsum(jnp.sort(u, -1, descending=True)[..., : self.count], -1)
+
+    def shape(self, of: tuple[int, ...]) -> tuple[int, ...]:
+        return (*of[:-1], self.count)
+
+    def weighted(self, u: Array, weights: Array) -> AbstractSet:  # type: ignore[override]
+        by_rank = jnp.cumsum(weights[..., ::-1], -1)[..., ::-1]
+        return Permutahedron(jnp.zeros_like(u).at[..., : self.count].set(by_rank))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .graph import Graph, Node
-from .kinds import Abs, TopSum
-from .pieces import PAIRS_UP_TO, extreme, kind_of, kink, least_value, signed
+from .kinds import Abs, TopSum, TopSums
+from .pieces import extreme, kind_of, kink, least_value, signed
 from .spectral import Nuclear, TopEigenvalue, TopEigenvalues, dilation
 
 _INDEX_MOVES = "broadcast_in_dim", "convert_element_type", "slice", "rev", "squeeze"
+# Up to this many dual variables for weights by rank are worth it: Newton steps can follow their
+# bounds from inside, and not the faces of a permutahedron.
+FEW_PAIRS = 2**12
 
 
 class Ranked(NamedTuple):
@@ -182,20 +185,21 @@ def staircase(graph: Graph, node: Node) -> Node | None:
     """Sorted entries as the differences of the sums of the largest one, two, three and so on.
 
     That makes any weighted sum of them a sum of kinks, with differences of weights as weights.
+    Each sum has a dual variable for each entry. If those would be many, all sums share one.
     """
     found = ranked(node)
     if not found or node.op not in ("sort", "top_k") or found.length < 2:
         return None
     whole = len(found.ranks) == found.length
     counts = tuple(range(1, len(found.ranks) + 1 - whole))
-    if len(counts) * math.prod(node.inputs[0].shape) > PAIRS_UP_TO:
-        return None
+    together = len(counts) * math.prod(node.inputs[0].shape) > FEW_PAIRS
     repeat = lambda u: jnp.broadcast_to(u[..., None, :], (*u.shape[:-1], len(counts), u.shape[-1]))
-    u = graph.call(repeat, _entries(graph, found, 1)[0])
+    u = _entries(graph, found, 1)[0]
+    kind, u = (TopSums(len(counts)), u) if together else (TopSum(counts), graph.call(repeat, u))
 
     def differences(sums: jnp.ndarray, v: jnp.ndarray) -> jnp.ndarray:
         last = [v.sum(found.axis)[..., None]] if whole else []
         entries = jnp.diff(jnp.concatenate([jnp.zeros_like(sums[..., :1]), sums, *last], -1))
         return jnp.moveaxis(entries if node.op == "top_k" else entries[..., ::-1], -1, found.axis)
 
-    return graph.call(differences, kink(graph, TopSum(counts), u, -np.inf), node.inputs[0])
+    return graph.call(differences, kink(graph, kind, u, -np.inf), node.inputs[0])

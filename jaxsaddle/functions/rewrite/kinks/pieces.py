@@ -22,7 +22,7 @@ def sure_range(graph: Graph, node: Node) -> Range:
 
 def kink(graph: Graph, kind: AbstractKink, u: Node, floor: float, rounded: bool = False) -> Node:
     """The node k(u), never below `floor`. It is `rounded` if its powers above 1 are smooth."""
-    shape = u.shape[: len(u.shape) - kind.axes]
+    shape = kind.shape(u.shape)
     params = {"kind": kind, "floor": float(floor), "rounded": rounded}
     return graph.add(Node("kink", (u,), shape, u.dtype, lambda u: [kind.value(u)], params))
 

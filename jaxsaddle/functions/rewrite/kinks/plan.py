@@ -142,7 +142,7 @@ def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -
         kind, route, (u,) = node.params["kind"], verdicts.routes[node], node.inputs
         form = Form("dual", kind, min(node.players), u.shape)
         leaf = selected(u)
-        if not route.linear or kind.dual is None:
+        if not route.linear or (kind.dual is None and not kind.weighted):
             floor = node.params["floor"] if route.bends else -math.inf
             form = form._replace(name="epigraph", floor=floor)
         elif leaf and leaf not in penalised and _is_term(kind, u, leaf, domains[leaf]):

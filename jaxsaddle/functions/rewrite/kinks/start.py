@@ -37,7 +37,8 @@ def prepare(
     values = inputs(plan, fixed, start)
     weights = weights_of(plan, values, plan.lifts)
     sound = _soundness(plan, values, weights, sets, start)
-    terms = _terms(plan, inputs(plan, function, start), sound)
+    moved = _moved_weights(plan, inputs(plan, function, start), sound)
+    terms = _terms(plan, inputs(plan, function, start), moved)
     arguments = evaluate([lift.node.inputs[0] for lift in plan.lifts], values, plan.guards)
     found = {
         lift.node: _first(lift, argument(lift, u), weights[lift.node])
@@ -48,6 +49,10 @@ def prepare(
         rows = [found[lift.node][form.player != player] for lift in plan.groups[form]]
         v = tree.map(lambda *rows: jnp.stack(rows).astype(tree.dtype(start)), *rows)
         kind, is_dual = form.kind, form.name == "dual"
+        if kind.weighted:
+            own = jnp.stack([moved[lift.node] for lift in plan.groups[form]])
+            hull = kind.weighted(v, own.astype(v.dtype))
+            return tree.constant(hull.project(v)), hull
         space = (
             kind.room(form.floor) if form.player == player else kind.dual if is_dual else kind.cone
         )
@@ -114,13 +119,21 @@ def _soundness(
     return sound
 
 
-def _terms(plan: Plan, values: dict[Node, Any], sound: dict[Node, Array | None]) -> Point:
-    """For each leaf of x and of y its term, whose weight has derivatives, or `None`."""
-    lifts, terms = tuple(lift for lift in plan.lifts if lift.form.name == "term"), {}
+def _moved_weights(
+    plan: Plan, values: dict[Node, Any], sound: dict[Node, Array | None]
+) -> dict[Node, Array]:
+    """The weights that move from L to a term or a set, with their derivatives."""
+    lifts = tuple(v for v in plan.lifts if v.form.name == "term" or v.form.kind.weighted)
     weights = weights_of(plan, values, lifts) if lifts else {}
-    for lift in lifts:
-        kind, c, flag = lift.form.kind, weights[lift.node], sound[lift.node]
-        c = jnp.where((c < 0) | (flag is not None and ~flag), 0, c)
+    idle = lambda flag: flag is not None and ~flag
+    return {node: jnp.where((c < 0) | idle(sound[node]), 0, c) for node, c in weights.items()}
+
+
+def _terms(plan: Plan, values: dict[Node, Any], weights: dict[Node, Array]) -> Point:
+    """For each leaf of x and of y its term, or `None`."""
+    terms = {}
+    for lift in (lift for lift in plan.lifts if lift.form.name == "term"):
+        kind, c = lift.form.kind, weights[lift.node]
         c = pull_back(lift, values, c) if isinstance(kind, Abs) else c
         terms[lift.leaf] = kind.term(c.astype(lift.leaf.dtype))  # type: ignore[misc, union-attr]
     return Point(*(tuple(map(terms.get, nodes)) for nodes in plan.variables))
