@@ -138,7 +138,7 @@ def test_masked_entries_and_a_squared_norm_at_zero():
     np.testing.assert_allclose(sol.x, [2, 0.5, 0.5, 0], atol=1e-6)
 
 
-def test_the_least_drawdown_although_half_of_its_pieces_are_masked():
+def test_the_least_drawdown():
     wealth, w = np.cumsum(A, 0), cp.Variable(6, nonneg=True)
     L = lambda w, _: jnp.max(jax.lax.cummax(wealth @ w) - wealth @ w)
     sol = js.solve(L, np.ones(6) / 6, None, js.sets.Simplex(), **QUICK)

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -160,6 +161,26 @@ class Maximum(Max):
 
     def centre(self, u: Array) -> Array:
         return self.axis(u)[..., 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class RunningMax(AbstractKink):
+    """The largest so far along the last axis: the least rising t above u."""
+
+    name, increasing, cone = "cummax", True, NonNegative()
+
+    def value(self, u: Array) -> Array:
+        return jax.lax.cummax(u, u.ndim - 1)
+
+    def shape(self, of: tuple[int, ...]) -> tuple[int, ...]:
+        return of
+
+    def epigraph(self, u: Array, p: Array) -> tuple[Array, Array]:
+        before = jnp.concatenate([u[..., :1], p[..., :-1]], -1)
+        return p, jnp.stack([u - p, before - p], -1)
+
+    def axis(self, u: Array) -> Array:
+        return jnp.full((*u.shape, 2), 0.5, u.dtype)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .graph import Graph, Node
-from .kinds import Abs, AbstractKink, Max, Maximum
+from .kinds import Abs, AbstractKink, Max, Maximum, RunningMax
 from .polynomials import are_opposite
 from .ranges import Range, Ranges
 
-# A rule that gives each entry a piece for every other entry makes at most this many pieces.
+# The segments times the entries of a `segment_max` may be this many.
 PAIRS_UP_TO = 2**18
 
 
@@ -141,18 +141,14 @@ def ignoring_nan(graph: Graph, node: Node) -> Node | None:
 
 
 def running(graph: Graph, node: Node) -> Node | None:
-    """`cummax` and `cummin`, as a masked maximum for each entry."""
-    axis, sign = node.params["axis"], 1 if node.op == "cummax" else -1
-    if not node.is_real or node.shape[axis] * math.prod(node.shape) > PAIRS_UP_TO:
+    """`cummax` and `cummin`."""
+    (v,), axis, sign = node.inputs, node.params["axis"], 1 if node.op == "cummax" else -1
+    if not node.is_real:
         return None
-
-    def each(v: Array) -> Array:
-        seen = jnp.tri(v.shape[axis], dtype=bool)
-        seen = seen.T if node.params["reverse"] else seen
-        rows = jnp.where(seen, jnp.moveaxis(v, axis, -1)[..., None, :], -jnp.inf)
-        return jnp.moveaxis(rows.max(-1), -1, axis)
-
-    return signed(graph, sign, graph.call(each, signed(graph, sign, node.inputs[0])))
+    way = -1 if node.params["reverse"] else 1
+    u = graph.call(lambda v: jnp.moveaxis(v, axis, -1)[..., ::way], signed(graph, sign, v))
+    t = kink(graph, RunningMax(), u, least_value(graph, v, sign))
+    return signed(graph, sign, graph.call(lambda t: jnp.moveaxis(t[..., ::way], -1, axis), t))
 
 
 def segments(graph: Graph, node: Node) -> Node | None:
