@@ -148,6 +148,28 @@ def safe_norm(graph: Graph, node: Node) -> Node | None:
     return result if _norm_in(graph, result) is tested and result.shape == v.shape else None
 
 
+def first_true(graph: Graph, node: Node) -> Node | None:
+    """`jnp.select`, as `where`s within each other if those are a kink."""
+    index, result, *cases = node.inputs
+    if index.op != "argmax" or tuple(index.params["axes"]) != (0,) or not node.is_real:
+        return None
+    tests = list(index.inputs[0].inputs)
+    if index.inputs[0].op == "concatenate" and all(v.op == "broadcast_in_dim" for v in tests):
+        tests = [v.inputs[0] for v in tests]  # So earlier versions of JAX stack.
+    elif index.inputs[0].op != "stack":
+        return None
+    layout = index.inputs[0].params
+    if layout.get("axis", layout.get("dimension")) or index.inputs[0].shape[0] != len(tests):
+        return None
+    if len(tests) != 1 + len(cases) or any((v.shape, v.dtype) != (node.shape, bool) for v in tests):
+        return None
+    default = result
+    for test, case in reversed(list(zip(tests, [default, *cases], strict=True))):
+        never = not test.players and test.op == "broadcast_in_dim" and test.inputs[0].literal == 0
+        result = result if never else graph.call(jnp.where, test, case, result)
+    return None if result.op == "select_n" else result
+
+
 def select(graph: Graph, node: Node) -> Node | None:
     if len(node.inputs) != 3 or not node.inputs[0].players:
         return None

@@ -7,12 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .graph import Graph, Node
-from .kinds import Abs, AbstractKink, Max, Maximum, RunningMax
+from .kinds import Abs, AbstractKink, Max, Maximum
 from .polynomials import are_opposite
 from .ranges import Range, Ranges
-
-# The segments times the entries of a `segment_max` may be this many.
-PAIRS_UP_TO = 2**18
 
 
 def sure_range(graph: Graph, node: Node) -> Range:
@@ -138,38 +135,3 @@ def ignoring_nan(graph: Graph, node: Node) -> Node | None:
     pick = jnp.maximum if node.op == "fmax()" else jnp.minimum
     result = graph.call(lambda v, c: pick(jnp.where(jnp.isnan(v), c, v), c), v, number)
     return graph.fit(result, node)
-
-
-def running(graph: Graph, node: Node) -> Node | None:
-    """`cummax` and `cummin`."""
-    (v,), axis, sign = node.inputs, node.params["axis"], 1 if node.op == "cummax" else -1
-    if not node.is_real:
-        return None
-    way = -1 if node.params["reverse"] else 1
-    u = graph.call(lambda v: jnp.moveaxis(v, axis, -1)[..., ::way], signed(graph, sign, v))
-    t = kink(graph, RunningMax(), u, least_value(graph, v, sign))
-    return signed(graph, sign, graph.call(lambda t: jnp.moveaxis(t[..., ::way], -1, axis), t))
-
-
-def segments(graph: Graph, node: Node) -> Node | None:
-    """`segment_max` and `segment_min`, as a masked maximum for each segment."""
-    (first, indices, updates), sign = node.inputs, 1 if node.op == "scatter-max" else -1
-    count = math.prod(node.shape)
-    if not node.is_real or indices.players or count * math.prod(updates.shape) > PAIRS_UP_TO:
-        return None
-
-    def each(first: Array, indices: Array, updates: Array) -> Array:
-        """The transpose of adding the updates up tells each the number of its segment."""
-        numbers = jnp.arange(1, count + 1, dtype=jnp.float32)
-        layout, mode = node.params["dimension_numbers"], node.params["mode"]
-        add = lambda u: jax.lax.scatter_add(
-            jnp.zeros(node.shape, u.dtype), indices, u, layout, mode=mode
-        )
-        (own,) = jax.vjp(add, jnp.zeros(updates.shape, numbers.dtype))[1](
-            numbers.reshape(node.shape)
-        )
-        rows = jnp.where(own.ravel() == numbers[:, None], updates.ravel(), -jnp.inf)
-        return jnp.maximum(rows.max(-1).reshape(node.shape), first)
-
-    parts = signed(graph, sign, first), indices, signed(graph, sign, updates)
-    return signed(graph, sign, graph.call(each, *parts))

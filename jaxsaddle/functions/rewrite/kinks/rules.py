@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ....sets import AbstractSet
 from ....sets.derived import Each
-from . import branches, gram, loops, norms, order, pieces
+from . import branches, gram, loops, norms, order, pieces, windows
 from .graph import Graph, Node
 from .kinds import AbstractKink
 from .moduli import real_part
@@ -48,16 +48,19 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "clamp": pieces.clamp,
     "relu()": _body,
     "relu6()": _body,
-    "select_n": branches.select,
+    "select_n": _first_of(branches.first_true, branches.select),
     "mul": _first_of(norms.product, branches.branch),
     "cond": branches.conditional,
     "ne": branches.missing,
     "fmax()": pieces.ignoring_nan,
     "fmin()": pieces.ignoring_nan,
-    "cummax": pieces.running,
-    "cummin": pieces.running,
-    "scatter-max": pieces.segments,
-    "scatter-min": pieces.segments,
+    "cummax": windows.running,
+    "cummin": windows.running,
+    "accumulate()": _first_of(windows.accumulated, _body),
+    "reduce_window_max": windows.pooled,
+    "reduce_window_min": windows.pooled,
+    "scatter-max": windows.segments,
+    "scatter-min": windows.segments,
     "gather": order.looked_up,
     "dynamic_slice": order.looked_up,
     "reduce_max": order.reduction,
