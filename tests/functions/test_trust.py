@@ -72,7 +72,11 @@ def family(members):
 
 @pytest.mark.parametrize(
     ("members", "space", "dtype"),
-    [(FREE, None, "float64"), (FREE, None, "float32"), (IN_A_BOX, js.sets.Box(0, 1), "float64")],
+    [
+        (FREE, None, "float64"),
+        pytest.param(FREE, None, "float32", marks=pytest.mark.long),
+        (IN_A_BOX, js.sets.Box(0, 1), "float64"),
+    ],
     ids=["free", "free-float32", "box"],
 )
 def test_the_answer_or_the_status_is_right(members, space, dtype):

@@ -28,6 +28,7 @@ def misfit(u, series):
     return jnp.sum((u - series) ** 2) / 2 + WEIGHT * jnp.abs(jnp.diff(u, 2)).sum()
 
 
+@pytest.mark.long
 def test_trend_filtering_under_jit_and_vmap():
     trends, series = np.stack([planted([1, -1, 1, -1]), planted([-1, 1, -1, 1])], axis=1)
     solve = lambda series: js.minimize(lambda u: misfit(u, series), np.zeros(N), max_steps=SOON)

@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from scipy.special import softmax
@@ -23,6 +24,7 @@ def least(objective, constraints=()):
     return model.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
 
+@pytest.mark.long
 def test_least_deviations_from_monomials_under_vmap(monkeypatch):
     monkeypatch.setattr(system, "DENSE_UP_TO", 0)
     monkeypatch.setattr(working, "capacity", lambda *_: 16)  # No working set fits in that.
@@ -98,6 +100,7 @@ def test_a_group_lasso_whose_features_are_nearly_equal():
     assert np.array_equal(sol.x.any(1), np.linalg.norm(W.value, axis=1) > 1e-5)
 
 
+@pytest.mark.long
 def test_the_least_ellipsoid_around_points_from_a_start_that_looks_warm():
     points = correlated(np.random.default_rng(0), 30, 3, 0.99) + 4
     sol = js.minimize(

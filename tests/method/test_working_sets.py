@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 
 import jaxsaddle as js
@@ -13,6 +14,7 @@ from jaxsaddle.sets import L1, Box, Simplex
 from jaxsaddle.sets.bounds import bounds, slopes
 
 
+@pytest.mark.long
 def test_basis_pursuit_with_correlated_columns_and_a_bound():
     rng = np.random.default_rng(0)
     A, b = correlated(rng, 260, 2200, 0.9), rng.standard_normal(260)
