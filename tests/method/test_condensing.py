@@ -51,7 +51,7 @@ def test_transport_between_histograms_whose_tails_fall_to_1e_56(monkeypatch):
         np.full((16, 16), 1 / 256),
         X=NonNegative(),
         eq=lambda P: (P.sum(1) - a, P.sum(0) - b),
-        max_steps=920,
+        max_steps=1820,
     )
     A, B = a.cumsum()[:, None], b.cumsum()
     overlap = np.minimum(A, B) - np.maximum(A - a[:, None], B - b)

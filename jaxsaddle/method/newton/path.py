@@ -58,7 +58,8 @@ def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -
     start, opening = _open(scaled, p, depth, edges, rows)
 
     def improve(search: Search) -> Search:
-        new, used, iterated = step.step(scaled, search.iterate, opening, search.number, means)
+        old, bold = search.iterate, tries > 0
+        new, used, iterated = step.step(scaled, old, opening, search.number, means, bold)
         found, reading = _candidate(scaled, start.p, new, memory)
         # Later points are nearer the answer, so one that reads about as well is taken.
         better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)

@@ -35,8 +35,9 @@ LAG = 0.01
 RHO_FALL, LEAST_RHO_POWER = 10.0, 0.85
 # It rises by this factor if the error has, as in Levenberg and Marquardt's method.
 RHO_RISE = 5.0
-# A row whose terms are under this size has less of ρ in proportion. It has less rounding to guard
-# against, and its slight residual could not otherwise move its coordinate.
+# In a bold step, a row whose terms are under this size has less of ρ in proportion: its slight
+# residual could not otherwise move its coordinate. But the multiplier of a row that only zeros can
+# meet may then run away, so the first try is not bold.
 SLIGHT = 1e-3
 
 Sides = Float[Array, "2 n"]
@@ -125,7 +126,12 @@ def _predict_and_correct(
 
 
 def step(
-    scaled: Scaled, old: Iterate, opening: Direction, number: Array, means: system.Means | None
+    scaled: Scaled,
+    old: Iterate,
+    opening: Direction,
+    number: Array,
+    means: system.Means | None,
+    bold: Array,
 ) -> tuple[Iterate, Int[Array, ""], Int[Array, ""]]:
     """The next iterate, the gradient calls spent, and the products of iterative solves.
 
@@ -147,7 +153,7 @@ def step(
     D = linearize(lambda v: scaled.project(v, t, mu), v, size)[1]
     path = None if smoothing is None else Tangent.of(scaled, v, t, smoothing)
     terms = tree.zero_nonfinite(jnp.abs(H(way * p)) + jnp.abs(field))
-    damping = rho * clip(terms / SLIGHT, jnp.minimum(jnp.sqrt(rho), 1), 1)
+    damping = rho * where(bold, clip(terms / SLIGHT, jnp.minimum(jnp.sqrt(rho), 1), 1), 1)
     equations = system.System.of(H, damping + barrier, root, D, way)
     find = lambda solve: _predict_and_correct(solve, equations, G, w, s, path)
     formed = iterated = jnp.int32(0)
