@@ -4,8 +4,6 @@ The multipliers of constraints and of kinks are often many, but L ties none of t
 One projection then solves their equations, and leaves a Schur complement for the small player.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -16,8 +14,7 @@ from ...core.problem import Point
 from ...linalg.jacobian import linearize
 from ...linalg.probes import noise
 from .scaled import Scaled, Vector
-
-Linear = Callable[[Vector], Vector]
+from .system import Linear
 
 # The small player has at most this many entries.
 MOST_KEPT = 2048

@@ -150,7 +150,7 @@ def safe_norm(graph: Graph, node: Node) -> Node | None:
 
 def first_true(graph: Graph, node: Node) -> Node | None:
     """`jnp.select`, as `where`s within each other if those are a kink."""
-    index, result, *cases = node.inputs
+    index, *cases = node.inputs
     if index.op != "argmax" or tuple(index.params["axes"]) != (0,) or not node.is_real:
         return None
     tests = list(index.inputs[0].inputs)
@@ -161,10 +161,10 @@ def first_true(graph: Graph, node: Node) -> Node | None:
     layout = index.inputs[0].params
     if layout.get("axis", layout.get("dimension")) or index.inputs[0].shape[0] != len(tests):
         return None
-    if len(tests) != 1 + len(cases) or any((v.shape, v.dtype) != (node.shape, bool) for v in tests):
+    if len(tests) != len(cases) or any((v.shape, v.dtype) != (node.shape, bool) for v in tests):
         return None
-    default = result
-    for test, case in reversed(list(zip(tests, [default, *cases], strict=True))):
+    result = cases[0]  # Where no test holds, `argmax` gives zero.
+    for test, case in reversed(list(zip(tests, cases, strict=True))):
         never = not test.players and test.op == "broadcast_in_dim" and test.inputs[0].literal == 0
         result = result if never else graph.call(jnp.where, test, case, result)
     return None if result.op == "select_n" else result

@@ -37,8 +37,9 @@ def prepare(
     values = inputs(plan, fixed, start)
     weights = weights_of(plan, values, plan.lifts)
     sound = _soundness(plan, values, weights, sets, start)
-    moved = _moved_weights(plan, inputs(plan, function, start), sound)
-    terms = _terms(plan, inputs(plan, function, start), moved)
+    varying = inputs(plan, function, start)
+    moved = _moved_weights(plan, varying, sound)
+    terms = _terms(plan, varying, moved)
     arguments = evaluate([lift.node.inputs[0] for lift in plan.lifts], values, plan.guards)
     found = {
         lift.node: _first(lift, argument(lift, u), weights[lift.node])
