@@ -1,6 +1,7 @@
 """Compiling, watching, pausing and reporting a solve."""
 
 import _thread
+import signal
 import subprocess
 import sys
 
@@ -80,7 +81,15 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path):
     np.testing.assert_allclose(run.solution.x, 2, rtol=1e-6)
 
 
-def test_progress_time_limit_and_interrupt(capsys, monkeypatch):
+@pytest.fixture
+def keyboard():
+    """A job in the background starts with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_progress_time_limit_and_interrupt(capsys, monkeypatch, keyboard):
     np.testing.assert_allclose(solve(progress=True).x, 2, rtol=1e-6)
     assert "converged" in capsys.readouterr().err
     with pytest.warns(js.ConvergenceWarning):
