@@ -20,8 +20,8 @@ from ..linalg.probes import noise
 from ..linalg.steps import DenseStep
 from ..method.scaling import ROUNDING
 from ..sets import AbstractSet, Free
-from ..sets.base import admits_any
 from ..sets.bounds import bounds
+from ..sets.metrics import admits_any
 
 # The least and the most probes, and how many there are for each factor of e in the variables.
 LEAST_PROBES, MOST_PROBES, PROBE_RATE = 6, 32, 1.6

@@ -17,7 +17,7 @@ from .._util.inline import clip, where
 from ..core.problem import Point, Reading
 from ..linalg.probes import noise
 from ..sets import AbstractSet
-from ..sets.base import admits_any
+from ..sets.metrics import admits_any
 from . import units
 from .probing import FAR_PART, Centre, Findings, by_player
 

@@ -22,8 +22,8 @@ from .._util.inline import clip, where
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet, Free
-from ..sets.base import admits_any
 from ..sets.bounds import bounds, slopes, widths
+from ..sets.metrics import admits_any
 
 SWEEPS, LAST_SWEEPS = 14, 4
 PRODUCTS = 2 * (1 + SWEEPS)

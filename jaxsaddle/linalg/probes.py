@@ -17,6 +17,12 @@ def noise(like: PyTree, seed: Array) -> PyTree:
     return jax.tree.unflatten(structure, [_uniform(v, seed + i) for i, v in enumerate(leaves)])
 
 
+def signs(like: Array, seed: Array) -> Array:
+    """Entries near ±1, which may be divided by. They differ in size, so that none cancel."""
+    draw = noise(like, seed)
+    return jnp.sign(draw) + draw / 8
+
+
 @jax.jit
 def _uniform(like: Array, seed: Array) -> Array:
     bits = jnp.broadcast_to(_mix(seed + 1), like.shape)

@@ -18,6 +18,7 @@ from .ball import Ball
 from .base import AbstractSet, cast, matmul, spread
 from .cone import SecondOrderCone
 from .derived import SpectralBall
+from .metrics import levelled
 from .secular import norm, secular_root
 from .spectral import NuclearNorm, PSDCone, Spectraplex
 from .terms import L1, GroupL2
@@ -174,9 +175,8 @@ class _Smoothed(AbstractSet):
         return self.project(v, step)
 
     def admit(self, step: PyTree) -> PyTree:
-        if not isinstance(self.exact, SecondOrderCone):
-            return self.exact.admit(step)
-        return jax.tree.map(lambda t: jnp.broadcast_to(t.min(-1, keepdims=True), t.shape), step)
+        is_cone = isinstance(self.exact, SecondOrderCone)
+        return levelled(step, 1) if is_cone else self.exact.admit(step)
 
 
 def _is_curved(node: object) -> bool:

@@ -189,12 +189,6 @@ def spread(step: PyTree, v: PyTree) -> PyTree:
     return jax.tree.map(lambda a, t: jnp.broadcast_to(jnp.asarray(t, a.dtype), a.shape), v, step)
 
 
-def admits_any(space: AbstractSet, step: PyTree) -> bool:
-    """Whether `space` projects in every metric of the shape of `step`: it hands that back."""
-    pairs = zip(jax.tree.leaves(space.admit(step)), jax.tree.leaves(step), strict=True)
-    return all(admitted is asked for admitted, asked in pairs)
-
-
 def smallest(step: PyTree) -> Array:
     """The least entry of a metric."""
     leaves = [jnp.min(floating(t), initial=jnp.inf) for t in jax.tree.leaves(step)]

@@ -18,6 +18,7 @@ from .base import AbstractSet, spread
 from .constraints import Constraints
 from .custom import Projection, Prox
 from .intersection import Intersection
+from .metrics import levelled
 from .parameters import EXACT_UP_TO, check_fits
 from .product import Free, as_set, product
 from .secular import norm, unit
@@ -112,7 +113,7 @@ class ModulusBall(AbstractSet):
         return jax.tree.map(lambda c, m, phase: c + m * phase, self.center, moduli, phases)
 
     def admit(self, step: PyTree) -> PyTree:
-        return _by_entry(step, lambda t: jnp.broadcast_to(t.min(-1, keepdims=True), t.shape))
+        return _by_entry(step, lambda t: levelled(t, 1))
 
     def minimize_linear(self, g: PyTree) -> PyTree:
         return self._place(self.ball.minimize_linear(_by_entry(g, norm, jnp.abs)), g)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .base import AbstractSet, cast, floating
+from .metrics import levelled
 
 
 def _pool(v: Float[Array, " n"], starts: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -63,6 +64,4 @@ class Permutahedron(AbstractSet):
         return _project(v, cast(self.corner, v.dtype))
 
     def admit(self, step: PyTree) -> PyTree:
-        if not jnp.ndim(step):
-            return step
-        return jnp.broadcast_to(jnp.min(step, -1, keepdims=True), jnp.shape(step))
+        return levelled(step, 1)

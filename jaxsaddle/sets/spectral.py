@@ -2,27 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._backend.decompositions import eigh, svd
 from .._util.checks import nan_unless
 from .._util.inline import where
-from .base import AbstractArraySet, floating, matmul, rounding
+from .base import AbstractArraySet, matmul, rounding
+from .metrics import levelled
 from .parameters import check_axes, check_fits, nonnegative
 from .simplex import project_simplex
 from .terms import AbstractTerm
 from .thresholding import compose, shrink_eigenvalues, shrink_singular_values, symmetric
-
-
-def _one_step_a_matrix(step: PyTree) -> PyTree:
-    def level(t: Array) -> Array:
-        if t.ndim == 0:
-            return t
-        return jnp.broadcast_to(t.min((-2, -1), keepdims=True, initial=jnp.inf), t.shape)
-
-    return jax.tree.map(level, jax.tree.map(floating, step))
 
 
 def _check_square(owner: object, shape: tuple[int, ...], name: str) -> None:
@@ -54,7 +45,7 @@ class PSDCone(AbstractArraySet):
         return symmetric(d) + self._project(-matmul(null, matmul(d, null)), step)
 
     def admit(self, step: PyTree) -> PyTree:
-        return _one_step_a_matrix(step)
+        return levelled(step, 2)
 
     def _check(self, shape: tuple[int, ...], name: str) -> None:
         _check_square(self, shape, name)
@@ -97,7 +88,7 @@ class Spectraplex(AbstractArraySet):
         return self.trace[..., None, None] * lowest * lowest.mT
 
     def admit(self, step: PyTree) -> PyTree:
-        return _one_step_a_matrix(step)
+        return levelled(step, 2)
 
     def _check(self, shape: tuple[int, ...], name: str) -> None:
         _check_square(self, shape, name)
@@ -135,7 +126,7 @@ class NuclearNorm(AbstractTerm):
         return d - pull - rest + self._project(rest, step)
 
     def admit(self, step: PyTree) -> PyTree:
-        return _one_step_a_matrix(step)
+        return levelled(step, 2)
 
     def _check(self, shape: tuple[int, ...], name: str) -> None:
         check_axes(self, shape, name, 2)

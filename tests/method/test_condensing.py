@@ -1,5 +1,7 @@
 """Newton steps for a small player whose opponent is large, and for curved sets."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -76,8 +78,10 @@ def test_condensed_equations_are_solved_exactly_whatever_the_large_players_sets(
         p, D = jax.linearize(lambda v: scaled.project(v, t, mu), v)
         H, kept = jax.linearize(scaled.field, p)[1], condensing.kept(scaled, p, Point(3, 23))
         chosen = working.choose(scaled, p, 3, jnp.array(False)).or_condensed(*kept)
-        answer = condensing.response(scaled, p, v - p, mu, H, diagonal, chosen.rest)
-        equations = system.System.of(H, diagonal, t, D, v)._replace(answer=answer)
+        equations = system.System.of(H, diagonal, t, D, v)
+        at = SimpleNamespace(p=p, n=v - p, mu=mu)
+        answer = condensing.response(scaled, at, equations, chosen.rest)
+        equations = equations._replace(answer=answer)
         matrix = jax.vmap(system.reduced(equations, chosen), out_axes=1)(jnp.eye(3))
         found, products = system._restricted(equations, chosen, matrix)(r)
         return equations.J(found), products

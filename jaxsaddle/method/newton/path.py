@@ -10,10 +10,13 @@ from ..._util import tree
 from ..._util.inline import clip, where
 from ...core.problem import Point, Reading
 from ...linalg.probes import noise
-from . import step, system
+from . import system
+from .direction import Direction
+from .iterate import Iterate, room, signed
 from .restricted import Restricted
 from .scaled import Scaled, Vector
 from .smoothing import Smoothing
+from .step import step
 
 # A run ends after this many Newton steps, or this many that do not halve their error, and as many
 # more for each try before it, or if a set is curved.
@@ -39,7 +42,7 @@ class Try(NamedTuple):
 
 
 class Search(NamedTuple):
-    iterate: step.Iterate
+    iterate: Iterate
     last: Point  # the candidate that goes with it
     strained: Bool[Array, ""]  # it lacks only what a restriction forbids
     best: Point
@@ -59,7 +62,7 @@ def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -
 
     def improve(search: Search) -> Search:
         old, bold = search.iterate, tries > 0
-        new, used, iterated = step.step(scaled, old, opening, search.number, means, bold)
+        new, used, iterated = step(scaled, old, opening, search.number, means, bold)
         found, reading = _candidate(scaled, start.p, new, memory)
         # Later points are nearer the answer, so one that reads about as well is taken.
         better = (reading.merit < 1.5 * search.least) | (reading.error <= MARGIN * tol)
@@ -90,18 +93,18 @@ def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -
 
 def _open(
     scaled: Scaled, p: Vector, depth: Array, edges: Point, rows: int | None
-) -> tuple[step.Iterate, step.Direction]:
+) -> tuple[Iterate, Direction]:
     """The iterate at p, and a first move: `depth` inside the bounds, or along a normal."""
     (lower, upper), field = scaled.bounds, scaled.field(p)
     bounded = jnp.isfinite(scaled.bounds) & (lower < upper)
     margin = jnp.minimum(depth, (upper - lower) / 3)
     inside = clip(p, lower + margin, upper - margin)
-    room = step.room(scaled, inside)
-    s = jnp.maximum(step.signed(field), 0) + depth * jnp.minimum(depth / room, 1)
+    distance = room(scaled, inside)
+    s = jnp.maximum(signed(field), 0) + depth * jnp.minimum(depth / distance, 1)
 
     # Steps in proportion to the room keep a projection on a simplex off its faces.
     free = ~bounded.any(0)
-    t = scaled.admit(where(free, 1, room.min(0) * scaled.unit.mean() / scaled.unit))
+    t = scaled.admit(where(free, 1, distance.min(0) * scaled.unit.mean() / scaled.unit))
     # Near the boundary of any set, the projections of opposite moves have their mean inside.
     shaken = jnp.minimum(depth, 1) * noise(p, jnp.int32(0))
     aims = jnp.stack([p - t * field, p + shaken, p - shaken])
@@ -113,19 +116,19 @@ def _open(
     matrix = None if rows is None else jnp.zeros((rows, rows), p.dtype)
     smoothing = Smoothing.first(depth, p, (p - ends[0]) / t) if scaled.curved else None
     rho = FIRST_RHO * one
-    start = step.Iterate(p, zero, step.signed(zero), field, t, rho, matrix, one, smoothing)
-    return start, step.Direction(move, where(bounded, s, 0), one, one, start.mu)
+    start = Iterate(p, zero, signed(zero), field, t, rho, matrix, one, smoothing)
+    return start, Direction(move, where(bounded, s, 0), one, one, start.mu)
 
 
 def _candidate(
-    scaled: Scaled, start: Vector, iterate: step.Iterate, memory: PyTree
+    scaled: Scaled, start: Vector, iterate: Iterate, memory: PyTree
 ) -> tuple[Point, Reading]:
     """The iterate put on the bounds and kinks that it is heading for, unless that is clearly worse.
 
     A player that has all but vanished is put at zero.
     """
-    room, p = step.room(scaled, iterate.p), iterate.p
-    jump = 2 * where(iterate.s > room, room, 0)
+    distance, p = room(scaled, iterate.p), iterate.p
+    jump = 2 * where(iterate.s > distance, distance, 0)
     end = p
     if iterate.mu is not None:
         end = scaled.project(p + iterate.t * iterate.n, iterate.t)

@@ -47,8 +47,7 @@ class Course(NamedTuple):
 class _Round(NamedTuple):
     number: Int[Array, ""]
     going: Bool[Array, ""]
-    direct: Bool[Array, ""]  # whether the next is factored without a working set
-    condenses: Bool[Array, ""]  # whether it may be condensed
+    condenses: Bool[Array, ""]  # whether the next may be condensed
     pins: Bool[Array, ""]  # whether it may have a working set
     start: Vector  # of the next
     best: Point
@@ -146,24 +145,25 @@ class Newton:
         cheap = kept <= min(CONDENSING * rows**3 / max(self.data, 1), rows)
 
         def another(old: _Round) -> _Round:
-            wanted = old.pins & ~old.direct & ~(old.condenses & cheap)
+            banded = direct & (old.number == 0)
+            wanted = old.pins & ~banded & ~(old.condenses & cheap)
             chosen = working.choose(whole, old.start, rows, wanted)
-            condensed = old.condenses & ~old.direct & (chosen.used == 0)
+            condensed = old.condenses & ~banded & (chosen.used == 0)
             if self.condenses:
                 chosen = chosen.or_condensed(offset, where(condensed, kept, 0))
-            own = means._replace(affordable=old.direct, working=chosen)
+            own = means._replace(affordable=banded, working=chosen)
             end = path.follow(Restricted(whole, old.start, chosen.pinned), old.start, own, shared)
             better = (end.reading.merit < old.reading.merit) | (end.reading.error <= shared.tol)
             best, reading = tree.where(better, (end.best, end.reading), (old.best, old.reading))
-            going = (old.direct | (chosen.used > 0)) & ~(reading.error <= shared.tol)
+            going = (banded | (chosen.used > 0)) & ~(reading.error <= shared.tol)
             going &= old.number < ROUNDS - 1
-            pins = old.pins & (old.direct | condensed | end.strained)
+            pins = old.pins & (banded | condensed | end.strained)
             start = where(end.strained, whole.scale(end.last), p)
             found = start, best, reading, old.calls + end.evaluations + 2
-            return _Round(old.number + 1, going, ~yes, old.condenses & ~condensed, pins, *found)
+            return _Round(old.number + 1, going, old.condenses & ~condensed, pins, *found)
 
         worst = jnp.full_like(shared.tol, jnp.inf)
         unread = whole.unscale(p), Reading(worst, worst), zero
-        first = _Round(zero, yes, direct, kept > 0, yes, p, *unread)
+        first = _Round(zero, yes, kept > 0, yes, p, *unread)
         last = jax.lax.while_loop(lambda state: state.going, another, first)
         return last.best, last.reading, last.calls
