@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backend.loops import while_flagged
 from .._backend.sharding import automatic
 from .._util import tree
 from .._util.inline import where
@@ -152,7 +153,7 @@ def iterate(
         refine = lambda: tree.where(due, second_stage(task, state), state)
         return jax.lax.cond(eqxi.unvmap_any(due), refine, lambda: state)
 
-    return jax.lax.while_loop(lambda state: _unfinished(state, until), both_stages, state)
+    return while_flagged(lambda state: _unfinished(state, until), both_stages, state)
 
 
 @automatic

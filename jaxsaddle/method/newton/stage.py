@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._backend.loops import while_flagged
 from ..._util import tree
 from ..._util.inline import clip, where
 from ...core.problem import AbstractProblem, Point, Reading
@@ -165,5 +166,5 @@ class Newton:
         worst = jnp.full_like(shared.tol, jnp.inf)
         unread = whole.unscale(p), Reading(worst, worst), zero
         first = _Round(zero, yes, kept > 0, yes, p, *unread)
-        last = jax.lax.while_loop(lambda state: state.going, another, first)
+        last = while_flagged(lambda state: state.going, another, first)
         return last.best, last.reading, last.calls

@@ -12,6 +12,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
+from ..._backend.loops import while_flagged
 from ..._util import tree
 from ..._util.inline import where
 from ...adjoint import AbstractAdjoint, ImplicitAdjoint
@@ -83,7 +84,7 @@ class _Staged(AbstractAdjoint):
         blank = tree.placeholder(lambda: loop.conclude(task, state))
         blank = dataclasses.replace(blank, residual=state.residual)
         first = _Progress(state, blank, jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
-        return jax.lax.while_loop(lambda now: now.go_on, advance, first)
+        return while_flagged(lambda now: now.go_on, advance, first)
 
     def solve(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
