@@ -16,6 +16,7 @@ def quartic(theta, **options):
     return js.solve(L, zero, zero, Y=js.sets.NonNegative(), args=(theta[1],), **options)
 
 
+@pytest.mark.long
 def test_reverse_mode_twice_matches_the_closed_form(quick_jit):
     def closed_form(theta):
         return theta[1] * theta[0] ** 3 + theta[1] * theta[0] ** 4 / 4
@@ -63,7 +64,7 @@ def test_a_failed_member_is_nan_unless_it_is_masked_out(quick_jit):
         assert np.isnan(gradient(theta, used)[0]).all()
 
 
-@pytest.mark.parametrize("name", ["robust_raw", "quadratic"])
+@pytest.mark.parametrize("name", [pytest.param("robust_raw", marks=pytest.mark.long), "quadratic"])
 def test_badly_scaled_problems_match_central_differences(name, quick_jit):
     saddle, rng = problems()[name], np.random.default_rng(0)
     a, w = rng.standard_normal((2, saddle.x0.size))

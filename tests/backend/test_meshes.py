@@ -93,11 +93,13 @@ def test_sharded_products_and_their_derivatives(four):
 
 
 @pytest.mark.parametrize("name", ["game", "program"])
+@pytest.mark.long
 def test_each_of_two_processes_reads_the_answer_of_one_device(one, two, name):
     assert_same_answer(two[0][name], one[name])
     assert two[0][name] == two[1][name]
 
 
+@pytest.mark.long
 def test_each_of_two_processes_holds_half(two):
     for process in two:
         assert process["held"] == (worker.program().A.nnz + 1) // 2

@@ -41,11 +41,11 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-TOUR, *OTHERS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-NOTEBOOKS = [TOUR, *(pytest.param(path, marks=pytest.mark.long) for path in OTHERS)]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.long
 def test_a_notebook_runs_and_draws(path):
     import nbclient
     import nbformat

@@ -43,5 +43,6 @@ def test_an_entry_is_complete(name):
     assert thing.__name__ in PLAIN.split() or re.search(r"[≤≥Σ‖⟨∇Π×²½↦]| = |\w\(\w", prose)
 
 
+@pytest.mark.long
 def test_the_examples_run(tmp_path):
     fresh.python(tmp_path, reference.__file__, **fresh.QUICKLY)

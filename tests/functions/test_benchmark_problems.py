@@ -8,6 +8,7 @@ import jaxsaddle as js
 from benchmarks.saddle_problems import REFERENCE_CALLS, problems
 
 
+@pytest.mark.long
 def test_all_converge_to_their_values_in_few_calls():
     ratios = []
     for name, problem in problems().items():

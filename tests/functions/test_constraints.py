@@ -48,6 +48,7 @@ def closed_form(p):
     return jnp.hstack([L(x, y), x, y, x[0] + 2 - 2 * p[2]])
 
 
+@pytest.mark.long
 def test_both_players_under_jit_vmap_and_jvp():
     def outputs(p):
         sol = js.solve(*problem(p))

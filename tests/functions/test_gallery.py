@@ -17,6 +17,7 @@ def solved(example):
     return sol
 
 
+@pytest.mark.long
 def test_portfolio():
     """The worst risk is the least ⟨S, estimate⟩ + ⟨|S|, doubt⟩ over S ⪰ wwᵀ."""
     block = cp.Variable((7, 7), PSD=True)
@@ -27,6 +28,7 @@ def test_portfolio():
     assert solved(portfolio).value == pytest.approx(value, abs=1e-6)
 
 
+@pytest.mark.long
 def test_kl_ball():
     """The dual is smooth in the weights and the temperature, which is the multiplier."""
 
@@ -41,6 +43,7 @@ def test_kl_ball():
     assert sol.multipliers.y.ineq == pytest.approx(np.exp(best.x[3]), rel=1e-3)
 
 
+@pytest.mark.long
 def test_poker():
     assert solved(poker).value == pytest.approx(1 / 18, abs=1e-6)
 

@@ -10,6 +10,7 @@ from examples import cournot, traffic
 from jaxsaddle import sets
 
 
+@pytest.mark.long
 def test_cournot_competition_and_its_derivatives():
     """With k firms in the market, each makes (a + Σc)/(k + 1) less its own cost."""
     slopes, sols = jax.jit(jax.vmap(jax.jacrev(cournot.outputs, has_aux=True)))(

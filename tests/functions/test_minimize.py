@@ -86,6 +86,7 @@ def test_a_barely_feasible_problem_is_never_called_infeasible(case):
     np.testing.assert_allclose(sol.x, [1, 0, 0], atol=0.02)
 
 
+@pytest.mark.long
 def test_derivatives_of_value_point_and_multiplier_under_vmap():
     def outputs(b):
         total = lambda x: b - x.sum()

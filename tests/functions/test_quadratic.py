@@ -104,6 +104,7 @@ def test_tall_data_pays_for_a_wider_matrix_step_but_a_run_keeps_its_shapes():
     assert js.init(**problem).state.solver.metric.tx.shape == (n,)
 
 
+@pytest.mark.long
 def test_arrays_that_are_stored_for_their_size_batch_and_differentiate(monkeypatch):
     monkeypatch.setattr(kernel, "LARGE", 1)
     L = lambda x, y, a: jnp.sum((x - a) ** 2) + y @ jnp.diff(x)

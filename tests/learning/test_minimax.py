@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jaxsaddle as js
+from tests import fresh
 
 STEPS = 3000
 SETS = {"cap": js.sets.NonNegative(), "level": None}
@@ -189,7 +190,7 @@ def test_a_step_stores_neither_the_update_nor_a_copy_of_the_state():
 
     params = jnp.zeros(100_000, "f4"), start()[1]
     arguments = params, jax.eval_shape(ADAM.init, params), params
-    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile(fresh.INLINED)
     # One array of the model's size may be scratch for an inner product.
     assert compiled.memory_analysis().temp_size_in_bytes < 1.5 * params[0].nbytes
 

@@ -71,6 +71,7 @@ def test_training_for_the_worst_group_raises_its_held_out_accuracy():
     assert robust > 0.6 and robust > plain + 0.2
 
 
+@pytest.mark.long
 def test_the_gan_comes_nearer_to_the_data_than_a_fitted_gaussian():
     gaussian, _, averaged = gan.main(steps=1400)
     assert averaged < gaussian / 2

@@ -43,6 +43,7 @@ def test_so_does_one_with_a_constraint(kind):
     np.testing.assert_array_equal(sol.x == 0, SHAPE == 0)
 
 
+@pytest.mark.long
 def test_a_batch_of_derivatives():
     """With K the stiffness of the free entries, the price falls by 1/(1ᵀK⁻¹1) with the area."""
     L = with_area(*string("quadratic", 0.01))

@@ -37,6 +37,7 @@ def test_trend_filtering_under_jit_and_vmap():
     np.testing.assert_allclose(sol.x, trends, atol=1e-4)
 
 
+@pytest.mark.long
 def test_an_equation_and_covariates_may_tie_the_whole_chain():
     """The multiplier takes up the added constant, and the covariates are normal to the residual."""
     trend, series = planted([1, -1, 1, -1])

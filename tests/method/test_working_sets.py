@@ -28,6 +28,7 @@ def test_basis_pursuit_with_correlated_columns_and_a_bound():
     assert np.array_equal(sol.x == 0, exact == 0)
 
 
+@pytest.mark.long
 def test_games_under_jit_and_vmap(monkeypatch):
     monkeypatch.setattr(system, "DENSE_UP_TO", 0)
     monkeypatch.setattr(working, "capacity", lambda *_: 300)

@@ -98,6 +98,7 @@ def test_infeasible_and_unbounded_programs_end_with_rays():
     assert np.all((qp.row_lower - 1e-6 <= A @ sol.x) & (A @ sol.x <= qp.row_upper + 1e-6))
 
 
+@pytest.mark.long
 def test_a_batch_is_differentiated_in_float32():
     qp, x, y, reduced = built_round_an_answer(1, np.float32, condition=10)
 

@@ -145,6 +145,7 @@ def test_a_dear_factor_is_tried_later_or_never(monkeypatch):
     assert wait < soon and tried > 0  # Steps are set aside for it.
 
 
+@pytest.mark.long
 def test_an_lp_of_netlib_that_needs_the_factor(data):
     name, tol, error = "d2q06c", 1e-8, 1e-7
     path = data / "netlib" / f"{name}.mps.gz"

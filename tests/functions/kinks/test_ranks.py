@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import isotonic_regression
 
 import jaxsaddle as js
@@ -27,6 +28,7 @@ def test_the_projection_of_near_tied_and_far_points():
     np.testing.assert_allclose(found, [v - shrunk(v, RISING) for v in points], atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_answer_and_its_derivatives_by_the_weights():
     L = lambda x, _, scale: jnp.sum((x - TARGET) ** 2) / 2 + scale * RISING @ jnp.sort(x)
     assert "y gains 80 variables" in js.explain(L, np.zeros(80), args=2.0)

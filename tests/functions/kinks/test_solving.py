@@ -52,6 +52,7 @@ def test_lasso_has_exact_zeros_and_the_derivatives_of_its_closed_form():
         np.testing.assert_allclose([slope, bend], np.outer([2 * root, 2], by_weight), atol=1e-7)
 
 
+@pytest.mark.long
 def test_dual_and_epigraph_forms_give_zeros_and_reverse_derivatives():
     """Soft thresholding by `weight`, and by the price of a budget on the 1-norm."""
 
