@@ -41,7 +41,10 @@ _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 def _is_hurried() -> bool:
-    return bool(jax.config.values.get("jax_disable_most_optimizations"))
+    try:
+        return bool(jax.config.read("jax_disable_most_optimizations"))
+    except AttributeError:  # This JAX has no such flag.
+        return False
 
 
 def _options(style: Style, one_thread: bool) -> dict[str, Any]:

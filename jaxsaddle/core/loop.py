@@ -36,8 +36,10 @@ class State(eqx.Module):
     history: History | None
 
 
-class Task(eqx.Module):
-    """All that stays the same during a solve."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that stays the same during a solve. It is no module, since those are slow to build."""
 
     problem: AbstractProblem
     solver: AbstractSolver
