@@ -33,7 +33,8 @@ def closed_form(c, A, lower, upper, row_lower, row_upper, offset, Q=None):
     return jnp.append(z, z[:5] @ (Q @ z[:5] / 2 + c) + offset)
 
 
-@pytest.mark.parametrize("quadratic", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.long
+@pytest.mark.parametrize("quadratic", [False, True])
 def test_both_modes_and_second_order_in_all_numbers(quadratic, quick_jit):
     """The LP is sparse and has the diagonal metric. The QP is dense and has the factored one."""
     given, way = numbers(quadratic)

@@ -58,10 +58,12 @@ def assert_same_answer(found, wanted):
 
 
 @pytest.mark.parametrize("name", ["game", "program"])
+@pytest.mark.long
 def test_four_devices_give_the_answer_of_one(one, four, name):
     assert_same_answer(four[name], one[name])
 
 
+@pytest.mark.long
 def test_a_function_keeps_its_sharding_and_its_matrix_is_never_gathered(four):
     assert four["gathered"] == dict(held=40 * 24, sent=40 * 24)
     assert four["game"]["parts"] == [24 // 4, 40 // 4]
@@ -69,6 +71,7 @@ def test_a_function_keeps_its_sharding_and_its_matrix_is_never_gathered(four):
     assert four["game"]["sent"] <= 40
 
 
+@pytest.mark.long
 def test_the_matrices_of_a_program_are_never_gathered(four):
     part_of_Q = 14 * 53
     assert worker.program().A.nnz > part_of_Q
@@ -76,6 +79,7 @@ def test_the_matrices_of_a_program_are_never_gathered(four):
     assert four["program"]["sent"] <= 4 * 14
 
 
+@pytest.mark.long
 def test_four_devices_give_the_gradients_of_one(four):
     wanted = jax.jit(worker.gradients)(worker.program(), *worker.game_data())
     for found, one in zip(four["gradients"], wanted, strict=True):
@@ -84,10 +88,12 @@ def test_four_devices_give_the_gradients_of_one(four):
     assert four["gradient_parts"] == 40 * 24 // 4
 
 
+@pytest.mark.long
 def test_a_batch_of_programs_is_spread_over_devices(four):
     np.testing.assert_allclose(four["batch"], [0, 2, 4, 6], atol=1e-6)
 
 
+@pytest.mark.long
 def test_sharded_products_and_their_derivatives(four):
     assert max(four["products"]) < 1e-13
 

@@ -22,7 +22,12 @@ def code_of(page):
     return code
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def case(page):
+    slow = page.name in ("derivatives.md", "learning.md", "peers.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.long] * slow)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if code_of(page)])
 def test_the_code_of_a_page_runs(page, tmp_path):
     script = tmp_path / f"{page.name}.py"
     script.write_text(code_of(page))
