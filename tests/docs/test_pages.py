@@ -31,7 +31,8 @@ def case(page):
 def test_the_code_of_a_page_runs(page, tmp_path):
     script = tmp_path / f"{page.name}.py"
     script.write_text(code_of(page))
-    fresh.python(tmp_path, script, **fresh.QUICKLY)
+    devices = 4 if "make_mesh" in code_of(page) else 1
+    fresh.python(tmp_path, script, **fresh.QUICKLY, JAX_NUM_CPU_DEVICES=str(devices))
 
 
 def test_the_quickstart_is_the_example_of_the_readme():
