@@ -18,6 +18,7 @@ from .scaled import Scaled, Vector
 # to the second number.
 KEPT, LEAST_KEPT = 0.3, 0.01
 # The work of a step's departure from its linear model may be this part of μ for each coordinate.
+# At 1 a run can lose the path and take ten times the steps.
 BEND, ULPS = 0.1, 16
 
 
