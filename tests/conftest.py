@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -26,6 +27,14 @@ def data():
     if not folder:
         pytest.skip("JAXSADDLE_DATA is not set to the folder of test problems")
     return Path(folder)
+
+
+@pytest.fixture
+def keyboard():
+    """Heed Ctrl-C. A background job ignores it, and its children would inherit that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True, scope="module")

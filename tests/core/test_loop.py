@@ -1,7 +1,6 @@
 """Compiling, watching, pausing and reporting a solve."""
 
 import _thread
-import signal
 import subprocess
 import sys
 
@@ -79,14 +78,6 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path):
         run = js.step(run)
     assert eqx.tree_equal(run.solution, js.step(begin(), 100_000).solution)
     np.testing.assert_allclose(run.solution.x, 2, rtol=1e-6)
-
-
-@pytest.fixture
-def keyboard():
-    """A job in the background starts with Ctrl-C ignored."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
 
 
 def test_progress_time_limit_and_interrupt(capsys, monkeypatch, keyboard):

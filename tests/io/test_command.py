@@ -208,16 +208,13 @@ def test_a_process_reads_a_pipe_and_solves_in_float64():
 
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
-def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(data, tmp_path, request):
+def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(data, tmp_path, keyboard):
     import termios
 
     screen, terminal = os.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
     out, path = tmp_path / "out.json", data / "netlib" / "greenbea.mps.gz"
     command = [sys.executable, "-m", "jaxsaddle", path, "--tol", "1e-14", "--json"]
-    # A background job ignores Ctrl-C, and its children would inherit that.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     with subprocess.Popen(
         [*command, "--solution", out],
         stdout=subprocess.PIPE,
