@@ -59,6 +59,7 @@ class Known(NamedTuple):
     units: Point
     energy: Array
     data: int  # the numbers that L holds
+    damped: bool  # the opponent may yet bring curvature that the Hessian does not show
 
 
 def full_blocks(sets: Point, sizes: Point, data: int) -> Point:
@@ -119,10 +120,11 @@ def learn_metric(
         answer = apply(ty, hessian(Point(v, zeros.y)).y)
         return hessian(Point(v, answer)).x
 
+    damping = tree.div(known.drive, motion) if known.damped else zeros
     if full.y:
-        ty = _full(for_y, ty)
+        ty = _full(for_y, ty, damping.y)
     if full.x:
-        tx = _full(for_x, tx)
+        tx = _full(for_x, tx, damping.x)
     return Metric(tx, ty)
 
 
@@ -191,15 +193,20 @@ def _diagonal(
     return space.admit(tree.map(leaf, motion, change, units, terms))
 
 
-def _full(product: Callable[[PyTree], PyTree], diagonal: PyTree) -> DenseStep:
-    """(∇xx L + ∇xy L·ty·∇yx L)⁻¹ from its `product`, or the same for y; else `diagonal`."""
+def _full(product: Callable[[PyTree], PyTree], diagonal: PyTree, damping: PyTree) -> DenseStep:
+    """(∇xx L + ∇xy L·ty·∇yx L + damping)⁻¹ from a `product`, or the same for y; else `diagonal`.
+
+    The damping is Levenberg and Marquardt's. Without it, a linear objective would throw x far
+    beyond a curved constraint whose multiplier is still zero.
+    """
     steps, unflatten = ravel_pytree(diagonal)
     root, n, eps = jnp.sqrt(steps), steps.size, float(jnp.finfo(steps.dtype).eps)
     identity = jnp.eye(n, dtype=steps.dtype)
     # In units of the diagonal metric, where the entries are of order one at most.
     matrix = map_basis(lambda _, e: root * ravel_pytree(product(unflatten(root * e)))[0], root)
-    # The first term outweighs rounding; the second bounds the step where L is flat.
+    # The first term outweighs rounding; the second serves where L is flat and nothing drives.
     ridge = max(1e-10, 4 * n * eps) * jnp.abs(jnp.diag(matrix)) + eps**0.5
+    ridge += steps * ravel_pytree(damping)[0]
     factor = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
     inverse = triangular_inverse(factor)
     return DenseStep(where(jnp.isfinite(inverse).all(), inverse, identity) * root[None])

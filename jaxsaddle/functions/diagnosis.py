@@ -126,10 +126,11 @@ def judge(
     # opponent would have to move to answer it. On the way to infinity that grows with the point.
     moving, odds = motion > MOVING * length, jnp.minimum(jnp.sqrt(grown), eps**-RAY_POWER)
     ahead = moving & (grown > RUNAWAY) & (pull < odds * pull[::-1])
-    # Multipliers that grow and cancel, or that x could still answer, show that the solve went
-    # astray, and nothing about L.
-    answerable = (extents.y > odds * extents.x) & (pull[1] < odds * (pull + slopes)[0])
-    astray = answerable | ((terms.trust < 1e-3) & (extents.y > extents.x))
+    # Multipliers that grow and cancel, or a player that the other could still answer, show that
+    # the solve went astray, and nothing about L.
+    sizes = jnp.stack(extents)
+    answerable = (sizes > odds * sizes[::-1]) & (pull < odds * (pull + slopes)[::-1])
+    astray = answerable.any() | ((terms.trust < 1e-3) & (extents.y > extents.x))
     driven = ~(tree.dot(residual, point) <= max(DRIVE, 100 * eps) * terms.energy * tree.size(point))
     # While both players are on the move, one may yet catch up with the other.
     beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._util import tree
 from .._util.inline import clip, where
@@ -128,8 +128,9 @@ def terms(
     local = tree.add(change, slope)
     energy = units.energy(local, point, centre.units)
 
-    def level(terms: Point) -> Point:
-        least = lambda radius: jnp.maximum(limits.eps**2 * energy / radius, limits.tiny**0.75)
+    def level(terms: Point, trust: ArrayLike = 1) -> Point:
+        slight = limits.eps**2 * trust * energy
+        least = lambda radius: jnp.maximum(slight / radius, limits.tiny**0.75)
         terms = tree.map(lambda v, radius: jnp.maximum(v, least(radius)), terms, centre.radius)
         blocks = zip(sets, terms, centre.units, strict=True)
         return Point(*(_level(*block, lambda v, unit: v * unit / energy) for block in blocks))
@@ -147,7 +148,7 @@ def terms(
         rounding = trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
         return trust * change + _floor(tol) * rounding
 
-    allowed = level(tree.map(allow, change, hidden, slope))
+    allowed = level(tree.map(allow, change, hidden, slope), trust)
     wide = tree.map(lambda a, far, b: a + jnp.fmax(far, b), local, found.far, hidden)
     return Terms(
         allowed, local, wide, energy, trust, found.jumps | (sum(summed[2]) > sum(summed[0])), faint

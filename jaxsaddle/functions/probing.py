@@ -27,6 +27,8 @@ NEAR_PROBES, FAR_PART = 4, 0.1
 RETREAT = 16
 # A gradient that changes this many times as fast as is usual has jumped.
 JUMP = 32
+# The change of a gradient on the way to the origin counts for this many times the Bregman distance.
+LOPSIDED = 1e3
 # Gradients that contradict convexity by their terms times the rounding unit to these powers keep a
 # point from passing, and count against L.
 DOUBT_POWER, PROOF_POWER = 0.75, 0.5
@@ -140,10 +142,15 @@ def probe(
         # ⟨Δ∇x, Δx⟩ − ⟨Δ∇y, Δy⟩ is never negative if L is convex-concave.
         tests = finite & ((kind.far & ~kind.wide) | kind.back)
         excess = where(tests, -bend - 0.01 * swing, 0)
-        above = where(kind.x, new_value - value, value - new_value) >= slope
+        gain = where(kind.x, new_value - value, value - new_value)
         is_moved = row[-2:, None]
         # The moved player's own gradient still holds the other's terms, but its change does not.
         left, changed = (jnp.array(v).T for v in (summed[-4:-2], summed[-2:]))
+        if valued:
+            # It may if the other weighs a curved function. A change that the values of L do not
+            # show is made on the last of the way, and says nothing of the terms at the point.
+            most = LOPSIDED * (jnp.abs(gain - slope + bend) + eps * jnp.abs(value)) / changed[:, 1:]
+            changed *= where((most < 1) & (gain != 0), most, 1)
         data = where(is_moved & (left > 0), changed + jnp.finfo(dtype).tiny, left)
         found = Findings(
             near=add(found.near, counted[0]),
@@ -153,7 +160,7 @@ def probe(
             jumps=found.jumps | jumps,
             bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
             nonconvex=found.nonconvex
-            | ((excess > eps**PROOF_POWER * noisy) & (above | (not valued))),
+            | ((excess > eps**PROOF_POWER * noisy) & ((gain >= slope) | (not valued))),
         )
         shrink = where(finite | daring | kind.back | kind.origin, shrink, shrink / RETREAT)
         # The next row is carried, or XLA would look it up again for each of its uses.

@@ -204,6 +204,10 @@ class FunctionStructure(Structure):
         """Whether the curvature of x can slow a solve for long. A small x soon has Newton steps."""
         return self.problem.sizes.x > curvature.FULL_UP_TO and not self.full.x
 
+    def _may_stiffen(self) -> bool:
+        """Whether a player's curvature may grow as its opponent moves."""
+        return all(self.problem.sizes)
+
     def rounding(self, value: Array, memory: Memory) -> Array:
         """It goes by the size of the terms that L is a sum of."""
         return super().rounding(jnp.abs(value) + memory.terms, memory)
@@ -270,7 +274,8 @@ class FunctionStructure(Structure):
         hessian, sets = self.problem._hessian(point, memory.units), self.problem._sets
         hessian = hessian if theta is None else curvature.contracted(hessian, theta)
         drive, terms = reading.detail.drive, memory.scales.terms
-        known = curvature.Known(point, drive, terms, memory.units, memory.energy, self.data)
+        scales = terms, memory.units, memory.energy
+        known = curvature.Known(point, drive, *scales, self.data, self._may_stiffen())
         return curvature.learn_metric(hessian, sets, self.full, motion, known, ~memory.stamp)
 
     def tidy(self, mean: Point, memory: Memory) -> Point:

@@ -45,6 +45,9 @@ class _Recognised(FunctionStructure):
     def _is_x_stiff(self) -> bool:
         return self.problem.degree.x > 1 and super()._is_x_stiff()
 
+    def _may_stiffen(self) -> bool:
+        return False
+
     def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:
         problem = self.problem
 
