@@ -18,6 +18,8 @@ from jaxsaddle.functions.rewrite.kinks.plan import make_plan
 rng = np.random.default_rng(0)
 A, b, w = rng.normal(size=(6, 6)), rng.normal(size=6), rng.uniform(1, 2, 6)
 SPARSE, LABELS, MASK = BCOO.fromdense(A), np.arange(6) % 3, b > 0
+GRAM, SERIES = A @ A.T, np.random.default_rng(1).normal(size=(150, 6))
+TUBE = [lambda u: -u - 1, lambda u: u - 1, 0.0]
 norm, relu, where, lax = jnp.linalg.norm, jax.nn.relu, jnp.where, jax.lax
 eigenvalues, singular = jnp.linalg.eigvalsh, jnp.linalg.svdvals
 r = lambda x: A @ x - b
@@ -37,6 +39,30 @@ def control(x):
 
     (state, cost), each = lax.scan(step, (0.0, 0.0), x, reverse=True)
     return cost + each.sum() + state
+
+
+def queue(length, arrivals):
+    return relu(length + arrivals - 1), length
+
+
+def drawdown(carry, gain):
+    wealth, peak, worst = carry
+    peak = jnp.maximum(peak, wealth + gain)
+    return (wealth + gain, peak, jnp.maximum(worst, peak - wealth - gain)), None
+
+
+def reservoir(carry, inflow):
+    level, worth = carry
+    return (jnp.minimum(level + inflow, 3.0), 0.9 * worth + level.sum()), None
+
+
+def switched(u):
+    return lax.switch((u > -1).astype(int) + (u > 1), [TUBE[0], jnp.zeros_like, TUBE[1]], u)
+
+
+def cvar(losses, level):
+    at_risk = jnp.quantile(losses, level)
+    return at_risk + relu(losses - at_risk).mean() / (1 - level)
 
 
 def logistic(z):
@@ -170,6 +196,43 @@ REWRITTEN = [
     (lambda x: jnp.sqrt(jnp.maximum(x @ x, 1e-12)), "epigraph Norm, dual Maximum"),
     (lambda x: optax.huber_loss(x - b).sum() + norm(x, 1), "term Abs"),
     (lambda x: logistic(r(x)) @ w + norm(x, 1), "term Abs"),
+    (lambda x: jnp.trace(S(x), 1) + eigenvalues(S(x)).sum() + norm(x, 1), "term Abs"),
+    (lambda x: relu(eigenvalues(S(x))).sum(), "dual Nuclear"),
+    (lambda x: -jnp.minimum(eigenvalues(S(x)), 0).sum(), "dual Nuclear"),
+    # Long loops.
+    (lambda x: lax.scan(queue, 0.5, SERIES @ x)[1].sum(), "epigraph RunningMax"),
+    (lambda x: lax.scan(queue, x[0], SERIES @ x, reverse=True)[0], "epigraph RunningMax"),
+    (
+        lambda x: lax.scan(drawdown, (0.0, 0.0, 0.0), SERIES @ x)[0][2],
+        "epigraph RunningMax, dual Max",
+    ),
+    (lambda x: -lax.scan(reservoir, (w, 0.0), SERIES @ x)[0][1], "epigraph RunningMax"),
+    # Functions of each entry, piece by piece.
+    (lambda x: jnp.piecewise(x, [x < -1, x > 1], TUBE).sum(), "dual Maximum"),
+    (lambda x: jax.vmap(switched)(r(x)).sum(), "dual Maximum"),
+    (lambda x: jnp.sum(r(x) * (jnp.heaviside(r(x), 0.5) - 0.3)), "dual Maximum"),
+    (lambda x: jnp.abs(r(x) - jnp.clip(r(x), -w, w)).sum(), "dual Maximum"),
+    (lambda x: where(jnp.abs(x) < w, jnp.abs(x), (x**2 / w + w) / 2).sum(), "term Abs"),
+    (lambda x: jnp.select([x < 0, x < 1], [x**2, 2 * x], x**3 + 1).sum(), "term Abs, dual Maximum"),
+    (lambda x: jax.nn.elu(r(x), 0.5).sum(), "dual Maximum"),
+    (lambda x: -where(r(x) > 0, jnp.log1p(r(x)), 2 * r(x)) @ w, "dual Maximum"),
+    (lambda x: norm(x - jnp.clip(x, -1, 1)), "epigraph Maximum, epigraph Maximum, dual Norm"),
+    # Roots of quadratic forms.
+    (lambda x: jnp.sqrt(x @ GRAM @ x), "dual Norm"),
+    (lambda x: jnp.dot(r(x), jnp.linalg.solve(GRAM, r(x))) ** 0.5, "dual Norm"),
+    (lambda x: jnp.sqrt((A @ x)[:2] @ GRAM[:2, :2] @ (A @ x)[:2] + w @ x**2), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.einsum("gi,ij,gj->g", M(x), GRAM[:3, :3], M(x))).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.sum(M(x) * (GRAM[:2, :2] @ M(x)), 0)).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.stack([GRAM, A.T @ A]) @ x @ x).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.cov(r(x))), "dual Norm"),
+    # Numbers that are made of ranks.
+    (lambda x: cvar(r(x), 0.5), "dual TopSum"),
+    (lambda x: jnp.mean(r(x), where=r(x) >= jnp.quantile(r(x), 0.7)), "dual TopSum"),
+    (lambda x: -jnp.mean(r(x), where=r(x) <= jnp.percentile(r(x), 30)), "dual TopSum"),
+    (lambda x: jnp.abs(r(x) - jnp.median(r(x))).mean(), "dual TopSum"),
+    (lambda x: jnp.partition(r(x), 3)[3:].sum(), "dual TopSum"),
+    (lambda x: jnp.exp(jnp.sort(r(x)) @ np.sort(w)), "epigraph TopSum"),
+    (lambda x: jnp.sort(norm(M(x), axis=0)) @ np.sort(w[:3]), "epigraph Norm, dual TopSum"),
 ]
 SMOOTH = [
     lambda x: x @ x,
@@ -180,6 +243,10 @@ SMOOTH = [
     lambda x: where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5).sum(),
     lambda x: jnp.sum(jnp.clip(x, -1, 1) ** 2 / 2 + relu(jnp.abs(x) - 1)),
     lambda x: jnp.sum(jnp.minimum(jnp.abs(x), w) ** 2 / 2 + w * relu(jnp.abs(x) - w)),
+    lambda x: where(jnp.abs(r(x)) < w, r(x) ** 2 / 2, w * (jnp.abs(r(x)) - w / 2)).sum(),
+    lambda x: where(x > 1, 0, where(x + w > 1, (1 - x) ** 2 / w / 2, 1 - x - w / 2)).sum(),
+    lambda x: where(x > 0, x * jnp.log(x), 0).sum() + jnp.interp(0.5, np.sort(w), x),
+    lambda x: where(x > 0, x + x**2, 0).sum() - where(x > 0, x, jnp.exp(x) - 1 - x).sum(),
     lambda x: logistic(r(x)) @ w,
     lambda x: jnp.sum(jnp.abs(x) + jnp.log1p(jnp.exp(-2 * jnp.abs(x)))),
     lambda x: jnp.sum(relu(r(x)) ** 2) + 0.5 * relu(x) @ relu(x),
@@ -200,17 +267,25 @@ LEFT = [
     (lambda x: -jnp.abs(x).sum(), "not convex"),
     (lambda x: jnp.min(r(x)), "not convex"),
     (lambda x: -norm(x) + x @ x, "not convex"),
-    (lambda x: jnp.clip(x, 0, 1).sum(), "not convex"),
-    (lambda x: relu(1 - jnp.abs(x)).sum(), "not convex"),
+    (lambda x: jnp.clip(x**3, 0, 1).sum(), "not convex"),
     (lambda x: jnp.abs(x**2 - 1).sum(), "not affine"),
     (lambda x: relu(1 - x**2).sum(), "not known to be convex"),
     (lambda x: jnp.sum((relu(A @ x.reshape(6, 1)) @ x[:1] - b) ** 2), "multiplied"),
     (lambda x: relu(1 - relu(A[:, :3] * x[:3]) @ x[3:]).sum(), "multiplied"),
     (lambda x: jnp.sin(jnp.abs(x)).sum(), "`sin`"),
-    (lambda x: where(x > 0, x + 1, 0).sum(), "branches"),
-    (lambda x: where(x < 3, -x + 3, where(x > 2, x - 2, 0)).sum(), "branches"),
+    (lambda x: where(x > 0, x + 1, x).sum(), "branches"),
+    (lambda x: where(x > x[::-1], x + 1, 0).sum(), "branches"),
     (lambda x: norm(x, 3), "no rule"),
-    (lambda x: jnp.sqrt(x @ (A @ A.T) @ x), "no rule"),
+    (lambda x: jnp.exp(jnp.sqrt(x @ GRAM @ x)), "only if it is zero"),
+    (lambda x: jnp.sort(r(x)) @ np.arange(6.0) * x[0], "no rule"),
+]
+# Their kinks of the right sign are rewritten, and the rest is named.
+IN_PART = [
+    lambda x: jnp.clip(x, 0, 1).sum(),
+    lambda x: jax.nn.relu6(r(x)).sum(),
+    lambda x: where(x > 0, x + 1, 0).sum(),
+    lambda x: jnp.interp(x, np.sort(b), np.sort(b) ** 2).sum(),
+    lambda x: -jax.vmap(jnp.interp)(x, np.sort(A), np.sqrt(np.sort(A) + 5)).sum(),
 ]
 POINTS = rng.normal(size=(2, 6))
 
@@ -218,10 +293,11 @@ POINTS = rng.normal(size=(2, 6))
 def planned(f):
     problem, start = pose(lambda x, _: f(x), np.zeros(6), None, None, None, ())
     plan = make_plan(problem, start)
-    graph = lambda x: evaluate([plan.output], inputs(plan, problem.function, (x, None)))[0]
-    both = jax.jit(lambda x: (f(x), graph(x)))
-    for x in POINTS:
-        np.testing.assert_allclose(*both(x), rtol=1e-12)
+    nodes = [plan.output, *(v.params["holds"] for v in plan.provided)]
+    both = jax.jit(lambda x: (f(x), *evaluate(nodes, inputs(plan, problem.function, (x, None)))))
+    for written, read, *conditions in map(both, POINTS):
+        np.testing.assert_allclose(written, read, rtol=1e-12)
+        assert all(conditions)
     return plan
 
 
@@ -243,3 +319,10 @@ def test_a_kink_that_may_not_be_rewritten_is_named(f, reason):
     plan = planned(f)
     assert not plan.lifts
     assert any(reason in note and f"{__file__}:" in note for note in plan.notes), plan.left
+
+
+@pytest.mark.parametrize("f", IN_PART)
+def test_the_rest_of_a_piecewise_function_is_named(f):
+    plan = planned(f)
+    (note,) = plan.notes
+    assert plan.lifts and "wrong sign" in note and f"{__file__}:" in note

@@ -1,7 +1,8 @@
 """Finding the kinks of L in its jaxpr, and rewriting them.
 
 `rules` reads L into a `graph` whose kinks are of a few `kinds`. `verdicts` follows signs and
-curvature to see which may be rewritten, and a `plan` says how. `lifted` is the rewriting.
+curvature to see which may be rewritten, and what is left gets second `readings`. A `plan` says
+how each is rewritten, and `lifted` is the rewriting.
 """
 
 from ....core.problem import Point

@@ -12,6 +12,7 @@ from ...._util import tree
 from ....core.problem import Point
 from ...function import AbstractFunction
 from .graph import Node, evaluate
+from .norms import guarded_root
 from .plan import Form, Lift, Plan
 from .verdicts import orientation
 
@@ -41,17 +42,20 @@ class Added(NamedTuple):
         return tree.map(lambda v: v[row], (x, y) if form.player == "x" else (y, x))
 
 
-def inputs(plan: Plan, function: AbstractFunction, point: Point) -> dict[Node, Any]:
-    nodes = *plan.variables.x, *plan.variables.y, *plan.data
-    leaves = jax.tree.leaves((point, eqx.filter(function, eqx.is_array)))
+def inputs(
+    plan: Plan, function: AbstractFunction, point: Point, derived: tuple = ()
+) -> dict[Node, Any]:
+    """The values that L is computed from. Those that are `derived` need not be given."""
+    nodes = *plan.variables.x, *plan.variables.y, *plan.data, *plan.derived[: len(derived)]
+    leaves = jax.tree.leaves((point, eqx.filter(function, eqx.is_array), derived))
     return dict(zip(nodes, leaves, strict=True))
 
 
-def is_finite(plan: Plan, function: AbstractFunction) -> Bool[Array, ""] | bool:
+def is_finite(plan: Plan, function: AbstractFunction, derived: tuple) -> Bool[Array, ""] | bool:
     """Whether no affine argument has masked entries. Those are the same at every point."""
     nodes = [lift.node.inputs[0] for lift in plan.lifts if lift.masked and lift.affine]
     origin = Point(*([jnp.zeros(v.shape, v.dtype) for v in own] for own in plan.variables))
-    values = inputs(plan, tree.constant(function), origin)
+    values = inputs(plan, *tree.constant((function, origin, derived)))
     return tree.all_finite(evaluate(nodes, values, plan.guards)) if nodes else True
 
 
@@ -104,10 +108,19 @@ def rewritten(
         couplings.append(orientation(lift.node) * coupling)
         return t
 
+    def choose(holds: Node, written: Node, new: Array) -> Array:
+        root = functools.partial(guarded_root, 0.5)
+        guards = {written: root} if "guard" in written.params else {}
+        fallback = lambda: evaluate([written], dict(given), guards)[0]
+        return jax.lax.cond(given[holds], lambda: new, fallback)
+
+    given = dict(values)
     instead = {
         lift.node: functools.partial(replace, lift, flag)
         for lift, flag in zip(plan.lifts, sound, strict=True)
         if not (with_terms and lift.form.name == "term")
     }
+    if any(flag is not None for flag in sound):
+        instead |= {v: functools.partial(choose, *v.params.values()) for v in plan.provided}
     (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **instead})
     return (value + sum(couplings)).astype(plan.output.dtype)

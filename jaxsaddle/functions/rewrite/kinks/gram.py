@@ -23,9 +23,9 @@ def _factor(node: Node) -> Node | None:
 
 
 def trace(graph: Graph, node: Node) -> Node:
-    (v,), body = node.inputs, node.params["jaxpr"]
+    (v, *offset), body = node.inputs, node.params["jaxpr"]
     m = _factor(v)
-    if m is not None and node.shape == ():
+    if m is not None and node.shape == () and not offset:
         with jax.ensure_compile_time_eval():  # Only its body knows which diagonal it adds up.
             (total,) = jax.core.eval_jaxpr(body.jaxpr, body.consts, np.eye(*v.shape, dtype=v.dtype))
         if total == v.shape[0]:

@@ -150,6 +150,13 @@ class Graph:
         outputs = self.inline(closed, inputs, lines)
         return outputs if isinstance(shapes, list) else outputs[0]
 
+    def derive(self, function: Callable, data: Sequence[Node], types: list[tuple]) -> list[Node]:
+        """The results of a function of data, which a solve computes once and not at every step."""
+        return [
+            self.add(Node("derived", tuple(data), shape, dtype, function, index=k), key=function)
+            for k, (shape, dtype) in enumerate(types)
+        ]
+
     def fit(self, node: Node, like: Node) -> Node:
         """`node` with the shape and dtype of `like`."""
         if (node.shape, node.dtype) == (like.shape, like.dtype):

@@ -41,6 +41,7 @@ class Unkinked(AbstractRewriting):
     function: AbstractFunction
     sound: tuple[Bool[Array, ""] | None, ...]
     calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
+    derived: tuple[Array, ...]  # the values of `plan.derived`
     plan: Plan = eqx.field(static=True)
     assured: bool = eqx.field(static=True, default=False)
     finite: bool | None = eqx.field(static=True, default=False)
@@ -59,15 +60,16 @@ class Unkinked(AbstractRewriting):
             if plan.guards is None and not plan.notes:
                 return problem, start
             return problem.rewritten(
-                cls(problem.function, (), None, plan), problem.X, problem.Y, start
+                cls(problem.function, (), None, (), plan), problem.X, problem.Y, start
             )
         sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
-        sound, terms, added, spaces, whole = first.prepare(plan, problem.function, sets, start)
+        prepared = first.prepare(plan, problem.function, sets, start)
+        sound, terms, added, spaces, whole, derived = prepared
         X, Y = map(_enlarged, sets, terms, spaces)
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
         finite = bool(whole) if known(whole) else None
-        function = cls(problem.function, sound, np.int32(0), plan, assured, finite)
+        function = cls(problem.function, sound, np.int32(0), derived, plan, assured, finite)
         problem, start = problem.rewritten(function, X, Y, start)
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
@@ -84,14 +86,14 @@ class Unkinked(AbstractRewriting):
 
     def _value(self, point: Point, with_terms: bool) -> Array:
         own, added = self.split(point)
-        values = inputs(self.plan, self.function, own)
+        values = inputs(self.plan, self.function, own, self.derived)
         sound = (None,) * len(self.sound) if self.assured else self.sound
         return rewritten(self.plan, values, added, sound, bool(self.finite), with_terms)
 
     def premise(self) -> ArrayLike:
         flags = [] if self.assured else jax.tree.leaves(self.sound)
         if self.finite is None:
-            flags.append(is_finite(self.plan, self.function))
+            flags.append(is_finite(self.plan, self.function, self.derived))
         return jnp.stack(flags).all() if flags else True
 
     def granted(self) -> "Unkinked":
@@ -131,7 +133,7 @@ class Unkinked(AbstractRewriting):
     def _zeros(self, point: Point, solution: Solution) -> Point:
         """The entries that the multipliers prove to be zero, and that are so but for rounding."""
         own, added = self.split(point)
-        values = inputs(self.plan, self.function, own)
+        values = inputs(self.plan, self.function, own, self.derived)
         zero = {v: jnp.zeros(v.shape, bool) for nodes in self.plan.variables for v in nodes}
         small = jnp.maximum(jnp.finfo(tree.dtype(own)).eps ** 0.5, 10 * solution.residual)
         small *= 1 + tree.largest(own)

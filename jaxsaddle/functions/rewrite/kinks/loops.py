@@ -1,6 +1,7 @@
 """The rule for `scan`, and so for `fori_loop` and `lax.map`: bring the kinks out of its body."""
 
 import functools
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import jax
@@ -48,23 +49,55 @@ def hidden_kink(op: str, params: Any) -> str | None:
     return None
 
 
+def body_of(graph: Graph, node: Node) -> Node:
+    """Look inside a function whose derivative rule only settles ties, or saves digits."""
+    body = node.params.get("call_jaxpr") or node.params["jaxpr"]
+    return graph.inline(body, node.inputs, lines=False)[0]
+
+
 def retyped(graph: Graph, node: Node) -> Node | None:
     """A conversion or copy that changes nothing."""
     return node.inputs[0] if node.dtype == node.inputs[0].dtype else None
 
 
 class _Loop:
-    """A scan's body as a graph. A carry is a state, or a total that nothing else reads."""
+    """A scan's body as a graph. A carry is a state, or a total that nothing else reads.
+
+    A state is `running` if it follows Lindley's recursion s ← max(s + gain, floor), as a queue or a
+    peak does. With S the sum of the gains so far, it is then S + cummax(floor − S).
+    """
 
     def __init__(self, node: Node):
         self.closed, self.length = node.params["jaxpr"], node.params["length"]
         self.first, self.count = scan_counts(node.params)
-        self.reverse, self.graph = node.params["reverse"], Graph({"convert_element_type": retyped})
+        rules = {"convert_element_type": retyped, "relu()": body_of}
+        self.reverse, self.graph = node.params["reverse"], Graph(rules)
         self.inputs = [self.graph.input(aval, "x") for aval in self.closed.in_avals]
         self.outputs = self.graph.inline(self.closed, self.inputs)
         self.carries = self.inputs[self.first : self.first + self.count]
         self.totals = {j: op for j in range(self.count) if (op := self._total(j))}
         self.states = [j for j in range(self.count) if j not in self.totals]
+        is_long = self.length > UNROLL_UP_TO
+        self.running = {j: sides for j in self.states if is_long and (sides := self._running(j))}
+
+    def _reads(self, nodes: Iterable[Node]) -> list[int]:
+        used = set(ancestors(nodes))
+        return [k for k in self.states if self.carries[k] in used]
+
+    def _needs(self, first: list[int], stop: Container[int] = ()) -> list[int]:
+        """These states and all that they follow from, up to those at which to `stop`."""
+        found = sorted({*first, *self._reads(self.outputs[k] for k in first if k not in stop)})
+        return first if found == first else self._needs(found, stop)
+
+    def _running(self, j: int) -> tuple[Node, Node] | None:
+        """s + gain and the floor, or the ceiling of a minimum."""
+        carry, new = self.carries[j], self.outputs[j]
+        for own, other in (new.inputs, new.inputs[::-1]) if new.op in ("max", "min") else ():
+            terms = dict(expand(self.graph, own))
+            if terms.pop((carry,), 0) == 1 and carry.is_real:
+                rest = self._reads([other, *(v for term in terms for v in term)])
+                return None if j in self._needs(rest) else (own, other)
+        return None
 
     def _total(self, j: int) -> str | None:
         carry, new = self.carries[j], self.outputs[j]
@@ -80,7 +113,8 @@ class _Loop:
 
     @property
     def has_kinked_state(self) -> bool:
-        nodes = [v for v in ancestors(self.outputs[j] for j in self.states) if v.inputs]
+        plain = (self.outputs[j] for j in self.states if j not in self.running)
+        nodes = [v for v in ancestors(plain) if v.inputs]
         found = lambda v: (v.op in KINKED and v.inputs[0].is_real) or hidden_kink(v.op, v.params)
         return any(v.players and found(v) for v in nodes)
 
@@ -88,25 +122,50 @@ class _Loop:
         end = self.first + self.count
         return arguments[: self.first], list(arguments[self.first : end]), arguments[end:]
 
-    def _course(self, j: int, arguments: tuple) -> tuple[jax.Array, jax.Array]:
-        """State j at the end and before each round, by a scan of only what it needs."""
-        needed, count = [j], 0
-        while count < len(needed):
-            count, used = len(needed), set(ancestors(self.outputs[k] for k in needed))
-            needed = sorted({j} | {k for k in self.states if self.carries[k] in used})
-        constants, carries, xs = self._split(arguments)
-        slices = self.inputs[self.first + self.count :]
+    def _round(self, nodes: list[Node], arguments: tuple) -> tuple[Callable, list]:
+        """The nodes as a function of some states and of a slice of the arrays that come with it."""
+        constants, _, xs = self._split(arguments)
+        slices, used = self.inputs[self.first + self.count :], set(ancestors(nodes))
         read = [k for k, v in enumerate(slices) if v in used]
 
-        def body(state: list, sliced: list) -> tuple[list, jax.Array]:
+        def function(states: dict, sliced: list) -> list:
             values = dict(zip(self.inputs, constants, strict=False))
-            values.update(zip((self.carries[k] for k in needed), state, strict=True))
+            values.update((self.carries[k], state) for k, state in states.items())
             values.update(zip((slices[k] for k in read), sliced, strict=True))
-            return evaluate([self.outputs[k] for k in needed], values), state[needed.index(j)]
+            return evaluate(nodes, values)
 
-        first, sliced = [carries[k] for k in needed], [xs[k] for k in read]
-        last, course = jax.lax.scan(body, first, sliced, self.length, self.reverse)
-        return last[needed.index(j)], course
+        return function, [xs[k] for k in read]
+
+    def _course(self, j: int, arguments: tuple) -> tuple[jax.Array, jax.Array]:
+        """State j at the end and before each round, by a scan of only what it needs."""
+        if j in self.running:
+            return self._running_course(j, arguments)
+        needed, carries = self._needs([j], self.running), self._split(arguments)[1]
+        given = {k: self._course(k, arguments)[1] for k in needed if k in self.running}
+        first = {k: carries[k] for k in needed if k not in given}
+        function, sliced = self._round([self.outputs[k] for k in first], arguments)
+
+        def body(states: dict, now: tuple) -> tuple[dict, jax.Array]:
+            return dict(zip(first, function(states | now[0], now[1]), strict=True)), states[j]
+
+        last, course = jax.lax.scan(body, first, (given, sliced), self.length, self.reverse)
+        return last[j], course
+
+    def _running_course(self, j: int, arguments: tuple) -> tuple[jax.Array, jax.Array]:
+        sides, first = list(self.running[j]), self._split(arguments)[1][j]
+        given = {k: self._course(k, arguments)[1] for k in self._reads(sides) if k != j}
+        function, sliced = self._round(sides, arguments)
+        at_zero = lambda states, sliced: function(states | {j: jnp.zeros_like(first)}, sliced)
+        found = jax.vmap(lambda *now: jnp.broadcast_arrays(*at_zero(*now)), axis_size=self.length)
+        way = -1 if self.reverse else 1
+        gains, floors = (v[::way] for v in found(given, sliced))
+        if sides[0] is self.carries[j]:
+            sums = jnp.zeros((self.length + 1, *first.shape), first.dtype)
+        else:
+            sums = jnp.concatenate([jnp.zeros_like(first)[None], jnp.cumsum(gains, 0)])
+        extreme = jax.lax.cummax if self.outputs[j].op == "max" else jax.lax.cummin
+        course = sums + extreme(jnp.concatenate([first[None], floors]) - sums, 0)
+        return course[-1], course[:-1][::way]
 
     def batched(self, *arguments: jax.Array) -> list:
         """The states by scans without kinks, and then all rounds at once."""

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Graph, Node, ancestors
+from .graph import Graph, Node
 from .kinds import Abs, Norm, Power
-from .operations import exponent, is_affine, is_scaling
+from .operations import PRODUCTS, exponent, is_affine, is_scaling, operands
 from .pieces import gathered, joined, kind_of, kink, sure_range
 from .polynomials import expand
 
@@ -134,20 +134,29 @@ def root(graph: Graph, node: Node) -> Node | None:
     sides = graph.notes.get(("sides", v))
     if power == 0.5 and sides and all(_squares(graph, side) for side in sides):
         return graph.fit(graph.call(lambda a, b: jnp.maximum(a**0.5, b**0.5), *sides), node)
-    if _is_power_sum(graph, v, 1 / power):
+    if _is_power_sum(graph, v, 1 / power) or (power == 0.5 and quadratic_factors(v)):
         return graph.add(node, params={**node.params, "guard": power}, key="guard")
     return None
 
 
 def _is_power_sum(graph: Graph, v: Node, power: float) -> bool:
-    """Whether v is Σ |u|^power or uᵀQu, whose root is a norm that has no rule."""
+    """Whether v is Σ |u|^power, whose root is a norm that has no rule."""
     while v.op == "reduce_sum" or is_scaling(v):
         v = next(u for u in v.inputs if u.players)
-    if math.isclose(exponent(v) or 0, power, rel_tol=1e-6):
-        return power % 2 == 0 or sure_range(graph, v.inputs[0]).low >= 0
-    if power != 2 or v.op not in ("dot_general", "mul") or not all(u.players for u in v.inputs):
+    if not math.isclose(exponent(v) or 0, power, rel_tol=1e-6):
         return False
-    return any(u in ancestors([w]) for u, w in (v.inputs, v.inputs[::-1]))
+    return power % 2 == 0 or sure_range(graph, v.inputs[0]).low >= 0
+
+
+def quadratic_factors(v: Node) -> list[Node] | None:
+    """The factors, if v is a weighted sum of squares and of products of two that vary."""
+    if v.op == "square" or (v.op in ("dot_general", "mul") and all(u.players for u in v.inputs)):
+        return list(v.inputs)
+    if not (v.inputs and is_affine(v)):
+        return None
+    terms = [u for u in operands(v) if u.players or (v.op not in PRODUCTS and u.literal != 0)]
+    found = [quadratic_factors(u) if u.players else None for u in terms]
+    return [u for factors in found for u in factors or ()] if all(found) else None
 
 
 def guarded_root(power: float, v: jax.Array, *_: jax.Array) -> jax.Array:

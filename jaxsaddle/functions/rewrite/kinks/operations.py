@@ -14,7 +14,7 @@ from .graph import Node, ancestors
 MOVES = {
     "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "copy_p", "device_put",
     "dynamic_slice", "dynamic_update_slice", "expand_dims", "gather", "name",
-    "optimization_barrier", "pad", "reshape", "reshard", "rev", "scatter", "select_n",
+    "optimization_barrier", "pad", "provided", "reshape", "reshard", "rev", "scatter", "select_n",
     "sharding_constraint", "slice", "split", "squeeze", "stack", "stage", "tile", "transpose",
     "unstack",
 }  # fmt: skip

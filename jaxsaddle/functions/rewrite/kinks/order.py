@@ -114,6 +114,17 @@ def _spectrum_size(graph: Graph, v: Node) -> Ranked | None:
     return ranked(graph.call(values, _symmetric(graph, found.source)))
 
 
+def _halves(graph: Graph, v: Node) -> tuple[Node, Node] | None:
+    """|λ| and λ, if `v` is max(λ, 0) for all eigenvalues λ; or their like for a minimum."""
+    sign, hinge = (-1, v.inputs[0]) if v.op == "neg" else (1, v)
+    sides = [side for side in graph.notes.get(("sides", hinge), ()) if side.literal != 0]
+    found = ranked(sides[0]) if len(sides) == 1 else None
+    if found is None or found.source.op != "eigh" or len(found.ranks) < found.length:
+        return None
+    size = graph.call(lambda u: jnp.abs(u).sum(-1, keepdims=True), sides[0])
+    return signed(graph, sign, size), signed(graph, sign, sides[0])
+
+
 def reduction(graph: Graph, node: Node) -> Node | None:
     """`sum`, `max` and `min` along axes."""
     (v,), axes = node.inputs, tuple(node.params["axes"])
@@ -121,6 +132,8 @@ def reduction(graph: Graph, node: Node) -> Node | None:
         return None
     if node.op != "reduce_sum" and (result := _under_square(graph, node)):
         return result
+    if node.op == "reduce_sum" and len(v.shape) - 1 in axes and (halves := _halves(graph, v)):
+        return graph.call(lambda size, trace: (size.sum(axes) + trace.sum(axes)) / 2, *halves)
     found, sign = ranked(v) or _spectrum_size(graph, v), -1 if node.op == "reduce_min" else 1
     if found and found.axis in axes:
         if node.op != "reduce_sum":

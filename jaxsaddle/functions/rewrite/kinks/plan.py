@@ -14,12 +14,13 @@ from jax.interpreters import partial_eval
 from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...problem import Lagrangian
-from . import norms, order
-from .graph import Graph, Node
+from . import norms
+from .graph import Graph, Node, ancestors
 from .kinds import Abs, AbstractKink
 from .operations import may_be_infinite, selected
 from .paths import Curvature
 from .ranges import Domain, domain, parts
+from .readings import reread
 from .rules import RULES
 from .verdicts import Verdicts, describe, wrong_way
 
@@ -47,6 +48,7 @@ class Lift(NamedTuple):
     masked: bool  # its argument may hold entries that are not finite, and that L ignores
     affine: bool  # its argument
     places: frozenset  # see `Verdicts.places`
+    conditions: tuple[Node, ...]  # tests of the data, without which it is not part of L
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +70,16 @@ class Plan:
         for lift in self.lifts:
             groups[lift.form].append(lift)
         return {form: group for form, group in groups.items() if form.name != "term"}
+
+    @functools.cached_property
+    def provided(self) -> list[Node]:
+        return [v for v in self.above if v.op == "provided"]
+
+    @functools.cached_property
+    def derived(self) -> list[Node]:
+        """The nodes of data that are computed once for a solve."""
+        nodes = ancestors([self.output, *(v.params["holds"] for v in self.provided)])
+        return [v for v in nodes if v.op == "derived"]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -111,12 +123,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         )
         (output,) = graph.inline(closed, [*x, *y, *data])
         domains = dict(zip([*x, *y], _domains(problem, start), strict=True))
-        verdicts = Verdicts(graph, output, domains)
-        if any(v.op in ("sort", "top_k") for v in verdicts.left):
-            stepped = graph.substitute(output, functools.partial(order.staircase, graph))
-            better = Verdicts(graph, stepped, domains)
-            if len(better.left) < len(verdicts.left):
-                output, verdicts = stepped, better
+        verdicts = reread(Verdicts(graph, output, domains))
     by_number = functools.partial(sorted, key=lambda node: node.number)
     lifts = tuple(_lifts(verdicts, by_number(verdicts.lifted), domains))
     left = [
@@ -128,6 +135,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         for v in verdicts.left
         if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v])
     }
+    output = verdicts.order[-1]
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
     if not (rewrite and (guards or lifts or "norm" in graph.notes)):
@@ -137,7 +145,10 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:
-    penalised = set()
+    penalised, conditions = set(), collections.defaultdict(list)
+    for v in (v for v in verdicts.above if v.op == "provided"):
+        for node in ancestors([v], set(ancestors([v.params["written"]]))):
+            conditions[node].append(v.params["holds"])
     for node in kinks:
         kind, route, (u,) = node.params["kind"], verdicts.routes[node], node.inputs
         form = Form("dual", kind, min(node.players), u.shape)
@@ -150,8 +161,8 @@ def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -
             penalised.add(leaf)
         affine = verdicts.curvatures[u] == Curvature.affine
         places = frozenset(verdicts.places(node))
-        sure = verdicts.is_sure(node)
-        yield Lift(node, form, sure, route.linear, leaf, may_be_infinite(u), affine, places)
+        sure, masked, tests = verdicts.is_sure(node), may_be_infinite(u), tuple(conditions[node])
+        yield Lift(node, form, sure, route.linear, leaf, masked, affine, places, tests)
 
 
 def _is_term(kind: AbstractKink, u: Node, leaf: Node, space: Domain) -> bool:

@@ -18,12 +18,6 @@ from .kinds import AbstractKink
 from .moduli import real_part
 
 
-def _body(graph: Graph, node: Node) -> Node:
-    """Look inside a function whose derivative rule only settles ties, or saves digits."""
-    body = node.params.get("call_jaxpr") or node.params["jaxpr"]
-    return graph.inline(body, node.inputs, lines=False)[0]
-
-
 def _negative(graph: Graph, node: Node) -> Node | None:
     return node.inputs[0].inputs[0] if node.inputs[0].op == "neg" else None
 
@@ -36,6 +30,11 @@ def _soft_maximum(graph: Graph, node: Node) -> Node:
     return norms.convex(graph, node, max(pieces.least_value(graph, v, 1) for v in node.inputs))
 
 
+def _table(graph: Graph, node: Node) -> Node | None:
+    """`jnp.interp` in a table of data stays whole, for `piecewise` to read."""
+    return loops.body_of(graph, node) if any(v.players for v in node.inputs[1:]) else None
+
+
 def _hypot(graph: Graph, node: Node) -> Node:
     return graph.fit(graph.call(lambda a, b: jnp.sqrt(1.0 * a * a + b**2), *node.inputs), node)
 
@@ -46,17 +45,18 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "max": pieces.maximum,
     "min": pieces.maximum,
     "clamp": pieces.clamp,
-    "relu()": _body,
-    "relu6()": _body,
+    "relu()": loops.body_of,
+    "relu6()": loops.body_of,
     "select_n": _first_of(branches.first_true, branches.select),
     "mul": _first_of(norms.product, branches.branch),
+    "_interp()": _table,
     "cond": branches.conditional,
     "ne": branches.missing,
     "fmax()": pieces.ignoring_nan,
     "fmin()": pieces.ignoring_nan,
     "cummax": windows.running,
     "cummin": windows.running,
-    "accumulate()": _first_of(windows.accumulated, _body),
+    "accumulate()": _first_of(windows.accumulated, loops.body_of),
     "reduce_window_max": windows.pooled,
     "reduce_window_min": windows.pooled,
     "scatter-max": windows.segments,
@@ -80,7 +80,7 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "log1p": norms.logarithm,
     "logaddexp()": _soft_maximum,
     "logaddexp2()": _soft_maximum,
-    "_logsumexp_impl()": _body,  # Later versions of JAX give `logsumexp` a rule.
+    "_logsumexp_impl()": loops.body_of,  # Later versions of JAX give `logsumexp` a rule.
     "scan": loops.scan,
     "neg": _negative,
     "convert_element_type": loops.retyped,

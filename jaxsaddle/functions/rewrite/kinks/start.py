@@ -1,7 +1,7 @@
 """What a rewriting needs of the numbers: signs, the weights of terms, and a start."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,17 +27,27 @@ ULPS = 8
 SHARE = 0.01
 
 
+class Prepared(NamedTuple):
+    sound: tuple  # of each kink; see `Unkinked`
+    terms: Point  # of each leaf
+    added: Added
+    spaces: Added  # their sets
+    finite: ArrayLike  # see `is_finite`
+    derived: tuple  # the values of `Plan.derived`
+
+
 @eqx.filter_jit
-def prepare(
-    plan: Plan, function: AbstractFunction, sets: Point, start: Point
-) -> tuple[tuple, Point, Added, Added, ArrayLike]:
-    """Which kinks are sound, each leaf's term, the added variables, their sets, and `is_finite`."""
+def prepare(plan: Plan, function: AbstractFunction, sets: Point, start: Point) -> Prepared:
     fixed, sets, start = tree.constant((function, sets, start))
     start = Point(sets.x.confine(start.x), sets.y.confine(start.y))
-    values = inputs(plan, fixed, start)
+    varying = inputs(plan, function, start)
+    derived = tuple(evaluate(plan.derived, varying))
+    values = inputs(plan, fixed, start, tree.constant(derived))
     weights = weights_of(plan, values, plan.lifts)
     sound = _soundness(plan, values, weights, sets, start)
-    varying = inputs(plan, function, start)
+    for lift in (lift for lift in plan.lifts if lift.conditions):
+        flags = sound[lift.node], [values[v] for v in lift.conditions]
+        sound[lift.node] = jnp.stack(jax.tree.leaves(flags)).all()
     moved = _moved_weights(plan, varying, sound)
     terms = _terms(plan, varying, moved)
     arguments = evaluate([lift.node.inputs[0] for lift in plan.lifts], values, plan.guards)
@@ -61,7 +71,8 @@ def prepare(
 
     slots = [[slot(player, form) for form in Added.slots(plan, player)] for player in "xy"]
     added, spaces = (Added(*(tuple(pair[k] for pair in side) for side in slots)) for k in (0, 1))
-    return tuple(sound.values()), terms, added, spaces, is_finite(plan, fixed)
+    finite = is_finite(plan, fixed, derived)
+    return Prepared(tuple(sound.values()), terms, added, spaces, finite, derived)
 
 
 def weights_of(plan: Plan, values: dict[Node, Any], lifts: tuple[Lift, ...]) -> dict[Node, Array]:
@@ -86,7 +97,7 @@ def _soundness(
         return {lift.node: None for lift in plan.lifts}
     leaves = [*plan.variables.x, *plan.variables.y]
     spaces = dict(zip(leaves, parts(sets.x, start.x) + parts(sets.y, start.y), strict=True))
-    data = {node: values[node] for node in plan.data}
+    data = {node: values[node] for node in (*plan.data, *plan.derived)}
 
     def given(node: Node) -> Range | None:
         if not node.players:

@@ -22,7 +22,8 @@ def report(problem: Lagrangian, start: Point) -> str:
                 sizes = (0, 0) if lift.form.name == "term" else map(tree.size, added.of(plan, lift))
                 rewritten.append(f"{describe(lift.node)}: {_form(lift, *sizes)}")
             else:
-                left.append(f"{describe(lift.node)}: its weight may have the wrong sign")
+                other = ", or the data do not give it this form" * bool(lift.conditions)
+                left.append(f"{describe(lift.node)}: its weight may have the wrong sign{other}")
     sections = {"Rewritten": rewritten, "Smooth as written": plan.smooth, "Left as written": left}
     paragraphs = [
         "\n  ".join([f"{title}:", *dict.fromkeys(lines)])

@@ -11,7 +11,7 @@ from .pieces import kind_of
 from .polynomials import Polynomial, combine, expand
 from .ranges import ANY, POSITIVE, Domain, Range, Ranges
 
-_COMPARISONS = "gt", "ge", "lt", "le"
+COMPARISONS = "gt", "ge", "lt", "le"
 
 
 class Left(NamedTuple):
@@ -19,6 +19,7 @@ class Left(NamedTuple):
 
     reason: str
     quiet: bool = False  # it stands as kinks do in smooth functions and guards
+    rough: bool = True  # it is likely to matter at the answer
 
 
 def _name(node: Node) -> str:
@@ -26,18 +27,24 @@ def _name(node: Node) -> str:
     names = {"select_n": "where", "div": "division", "pow": "p-norm", "sqrt": "root of a quadratic"}
     if kind or "guard" in node.params or node.op in ("select_n", "div"):
         return kind.name if kind else names[node.op]
-    return str(node.params.get("name") or node.op)
+    return str(node.params.get("name") or node.op).lstrip("_")
 
 
 def _is_suspect(node: Node) -> bool:
     """Whether a node that no rule has taken may be a kink."""
+    if node.op == "pieces":
+        return node.params["wrong"]
     if node.op == "select_n":
         return node.is_real and bool(node.inputs[0].players)
-    if node.op in ("sqrt", "pow", "sign", "convex", *_COMPARISONS):
+    if node.op in ("sqrt", "pow", "sign", "convex", *COMPARISONS):
         return "guard" in node.params
     if node.op in ("argmax", "argmin", "sort", "top_k", "cond") and node.inputs[0].players:
         return True
     return (node.op in KINKED and node.is_real) or bool(hidden_kink(node.op, node.params))
+
+
+def _is_rough(node: Node) -> bool:
+    return "guard" not in node.params and node.op != "pieces"
 
 
 class Verdicts:
@@ -86,13 +93,11 @@ class Verdicts:
         self.smooth = {v for v in self.lifted if v.params["rounded"] and not self.routes[v].sharp}
         self.lifted -= self.smooth
         unread = [v for v in self.signs if v.op != "kink" and _is_suspect(v)]
-        self.left = {v: Left("no rule reads it", v.op == "select_n") for v in unread}
+        self.left = {v: Left("no rule reads it", v.op == "select_n", _is_rough(v)) for v in unread}
         changed = True
         while changed:
             self.routes = routes(self.above, self.signs, self.lifted, self.smooth)
-            rough = {
-                v for v, left in self.left.items() if not left.quiet and "guard" not in v.params
-            }
+            rough = {v for v, left in self.left.items() if left.rough and not left.quiet}
             self.curvatures = curvatures(self.order, self.slopes, self.lifted, self.smooth, rough)
             kinks = sorted(self.lifted, key=lambda v: v.number)
             changed = self._leave({v: self._objection(v, self.routes[v]) for v in kinks})
@@ -109,6 +114,11 @@ class Verdicts:
 
     def is_sure(self, node: Node) -> bool:
         return not wrong_way(node, self.sure[node])
+
+    def way(self, node: Node) -> int:
+        """1 if L is likely to need the node convex, and −1 if concave."""
+        up, down = self.signs[node]
+        return orientation(node) * (-1 if down and not up else 1)
 
     def _objection(self, node: Node, route: Route) -> Left | None:
         kind, sign, way = node.params["kind"], self.signs[node], orientation(node)
@@ -143,7 +153,12 @@ class Verdicts:
 
     def _unread(self, node: Node) -> Left:
         if "guard" in node.params:
-            return Left("no rule reads it, which matters only if it is zero at the answer")
+            reason = "no rule reads it, which matters only if it is zero at the answer"
+            return Left(reason, self.way(node) < 0)
+        if node.op == "pieces":
+            return Left(
+                "a jump, or a kink of the wrong sign, may stay; it matters if X or Y reach it"
+            )
         if node.op == "select_n":
             is_straight = lambda v: not v.players or not v.inputs or v.op == "kink" or is_affine(v)
             parts = [v for v in ancestors(node.inputs[1:]) if v.is_real and v.op != "select_n"]
@@ -157,7 +172,7 @@ class Verdicts:
     def _switches(self, node: Node, depth: int = 2) -> list[Polynomial]:
         """Expressions at whose zeros, or at some level of which, the node changes its slope."""
         if node.op == "select_n":
-            test = next((v for v in ancestors(node.inputs[:1])[::-1] if v.op in _COMPARISONS), None)
+            test = next((v for v in ancestors(node.inputs[:1])[::-1] if v.op in COMPARISONS), None)
             sides = test.inputs if test else ()
         else:
             sides = self.graph.notes.get(("sides", node), node.inputs[:1])

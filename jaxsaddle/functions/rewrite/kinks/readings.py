@@ -1,0 +1,47 @@
+"""Second readings, which spell anew what the rules have left, and stand if they help."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+from . import ellipsoids, order, piecewise, ranks
+from .graph import Graph, Node, ancestors
+from .verdicts import Verdicts
+
+# Each returns new spellings of some nodes.
+Reading = Callable[[Graph, Verdicts], Mapping[Node, Node | None]]
+
+
+def _judged(verdicts: Verdicts, replace: Callable[[Node], Node | None]) -> Verdicts:
+    graph = verdicts.graph
+    return Verdicts(graph, graph.substitute(verdicts.order[-1], replace), verdicts.domains)
+
+
+def _helps(node: Node, before: Verdicts, after: Verdicts) -> bool:
+    """Whether a new spelling brings kinks, and all of them are rewritten."""
+    settled = before.lifted | before.smooth
+    kinks = {v for v in ancestors([node], settled) if v.op == "kink"}
+    return bool(kinks & after.lifted) and not kinks & (after.left.keys() | after.smooth)
+
+
+def _tried(verdicts: Verdicts, reading: Reading) -> Verdicts:
+    new = {old: node for old, node in reading(verdicts.graph, verdicts).items() if node}
+    while new:
+        after = _judged(verdicts, new.get)
+        kept = {old: node for old, node in new.items() if _helps(node, verdicts, after)}
+        if len(kept) == len(new):
+            return after
+        new = kept
+    return verdicts
+
+
+def reread(verdicts: Verdicts) -> Verdicts:
+    """The verdicts on the best spelling of L that is found."""
+    if any(v.op in ("sort", "top_k") for v in verdicts.left):
+        stepped = _judged(verdicts, functools.partial(order.staircase, verdicts.graph))
+        better = [
+            v for v in (stepped, _tried(verdicts, ranks.sums)) if len(v.left) < len(verdicts.left)
+        ]
+        verdicts = min(better, key=lambda v: (len(v.left), len(v.lifted)), default=verdicts)
+    for reading in piecewise.hinges, ellipsoids.norms:
+        verdicts = _tried(verdicts, reading) if verdicts.left else verdicts
+    return verdicts
