@@ -63,6 +63,13 @@ class Trend(NamedTuple):
     roughness: Float[Array, ""]  # one when the gradient has just been seen to jump, fading
 
 
+class Pace(NamedTuple):
+    """How x and how y keep up with each other."""
+
+    ahead: Bool[Array, " 2"]  # it runs ahead of an opponent that could still answer it
+    slopes: Float[Array, " 2"]  # the size of its residual, in its units
+
+
 def judge(
     old: Progress,
     trend: Trend,
@@ -73,11 +80,8 @@ def judge(
     error: Float[Array, ""],
     steps: Int[Array, ""],
     tol: Float[Array, ""],
-) -> tuple[Progress, Trend, Int[Array, ""], Bool[Array, " 2"]]:
-    """Return the progress and the trend after one more examination, and the status.
-
-    Last comes, for x and for y, whether it runs ahead of an opponent that could still answer it.
-    """
+) -> tuple[Progress, Trend, Int[Array, ""], Pace]:
+    """Return the progress and the trend after one more examination, the status and the pace."""
     eps, point, moved = (
         float(jnp.finfo(tol.dtype).eps),
         centre.point,
@@ -149,4 +153,5 @@ def judge(
     for code, applies in reversed(cases.items()):
         status = where(applies, jnp.int32(code), status)
     ended = status != Status.running.value
-    return new, trend, where(ended & new.nonconvex, jnp.int32(Status.nonconvex), status), ahead
+    status = where(ended & new.nonconvex, jnp.int32(Status.nonconvex), status)
+    return new, trend, status, Pace(ahead, slopes)

@@ -7,7 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend.sharding import on_one_device
 from .._backend.staging import traced_once
@@ -26,8 +26,8 @@ from ..method.structure import Costs, Structure
 from ..method.update import Iterate
 from ..sets import AbstractSet, Free
 from ..sets.bounds import bounds
-from . import curvature, diagnosis, optimality, probing, units
-from .diagnosis import Progress, Trend
+from . import curvature, diagnosis, equilibration, optimality, probing, units
+from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .optimality import Scales
 
@@ -61,7 +61,7 @@ class Detail(NamedTuple):
     """What a restart needs of a reading."""
 
     drive: Point
-    ahead: Bool[Array, " 2"]  # see `diagnosis.judge`; only an examination finds it true
+    pace: Pace  # zeros, unless the point was examined
 
 
 def _value_and_gradient(function: AbstractFunction, point: Point) -> tuple[Array, Point]:
@@ -88,7 +88,7 @@ class Lagrangian(AbstractProblem):
         return dataclasses.replace(self, function=function, X=X, Y=Y, sizes=sizes), start
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> "FunctionStructure":
         return FunctionStructure(self)
 
     @property
@@ -122,7 +122,8 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._value_and_gradient(point)
         residual, reading = optimality.residual(self._sets, point, value, gradient, memory.scales)
         drive = curvature.drive(residual, gradient, memory.progress.has_edge)
-        return reading._replace(detail=Detail(drive, jnp.zeros(2, bool)))
+        pace = Pace(jnp.zeros(2, bool), jnp.zeros(2, reading.error.dtype))
+        return reading._replace(detail=Detail(drive, pace))
 
     def examine(
         self,
@@ -138,9 +139,11 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
+        tried = self._value_and_gradient if self.structure.may_stiffen() else None
+        first = lambda: equilibration.equilibrate(hessian, sets, point, gradient, tried)
         unit = jax.lax.cond(
             eqxi.unvmap_any(fresh),
-            lambda old: tree.where(fresh, units.equilibrate(hessian, sets, point, gradient), old),
+            lambda old: tree.where(fresh, first(), old),
             lambda old: old,
             units.follow(memory.units, point, *memory.scales, memory.energy),
         )
@@ -157,7 +160,7 @@ class Lagrangian(AbstractProblem):
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         error = where(found.bent & ~found.nonconvex, jnp.maximum(error, 1), error)
 
-        progress, trend, status, ahead = diagnosis.judge(
+        progress, trend, status, pace = diagnosis.judge(
             progress, trend, centre, found, terms, residual, error, steps, tol
         )
         # A point that has passed keeps its units, so that it passes again.
@@ -165,7 +168,7 @@ class Lagrangian(AbstractProblem):
         unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         drive = curvature.drive(residual, gradient, progress.has_edge)
-        return Verdict(Reading(error, reading.merit, Detail(drive, ahead)), status, memory)
+        return Verdict(Reading(error, reading.merit, Detail(drive, pace)), status, memory)
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(point)
@@ -193,7 +196,7 @@ class FunctionStructure(Structure):
         self.contracts = problem.symmetric and not self.inertial and self._is_x_stiff()
         self.accelerated = self.inertial or self.contracts
         # `theta` takes two half products, and `settle` a gradient and a value.
-        first, block = 2 * units.PRODUCTS, 4 * self.contracts
+        first, block = 2 * equilibration.PRODUCTS, 4 * self.contracts
         self.costs = Costs(1, 1 + probes, 2 * (products + self.contracts), first, block)
         if self.inertial:
             self.update = InertialUpdate()
@@ -204,7 +207,7 @@ class FunctionStructure(Structure):
         """Whether the curvature of x can slow a solve for long. A small x soon has Newton steps."""
         return self.problem.sizes.x > curvature.FULL_UP_TO and not self.full.x
 
-    def _may_stiffen(self) -> bool:
+    def may_stiffen(self) -> bool:
         """Whether a player's curvature may grow as its opponent moves."""
         return all(self.problem.sizes)
 
@@ -275,7 +278,7 @@ class FunctionStructure(Structure):
         hessian = hessian if theta is None else curvature.contracted(hessian, theta)
         drive, terms = reading.detail.drive, memory.scales.terms
         scales = terms, memory.units, memory.energy
-        known = curvature.Known(point, drive, *scales, self.data, self._may_stiffen())
+        known = curvature.Known(point, drive, *scales, self.data, self.may_stiffen())
         return curvature.learn_metric(hessian, sets, self.full, motion, known, ~memory.stamp)
 
     def tidy(self, mean: Point, memory: Memory) -> Point:
@@ -287,5 +290,7 @@ class FunctionStructure(Structure):
         self, point: Point, old: Point, new: Point, memory: Memory, reading: Reading
     ) -> tuple[Point, Point]:
         """The first motion is one unit."""
-        new = scaling.balance(old, new, point, memory.units, reading.detail.ahead)
+        ahead, slopes = reading.detail.pace
+        slopes = slopes if self.may_stiffen() else None
+        new = scaling.balance(old, new, point, memory.units, ahead, slopes)
         return point, tree.where(~memory.stamp == 0, memory.units, new)

@@ -17,7 +17,7 @@ from ..core.problem import Point, nearest
 from ..method.contraction import mix
 from ..method.cut import AbstractOracle, Response, Trial
 from ..method.inertia import UnprojectedInertialUpdate
-from ..method.structure import Steps, Structure
+from ..method.structure import Steps
 from ..method.update import Iterate, MultiplierUpdate, UnprojectedUpdate
 from ..sets.bounds import is_box
 from .degree import Degree, degrees
@@ -33,7 +33,7 @@ class Quadratic(Lagrangian):
     degree: Degree = eqx.field(static=True)
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> FunctionStructure:
         return _Recognised(self)
 
 
@@ -45,7 +45,7 @@ class _Recognised(FunctionStructure):
     def _is_x_stiff(self) -> bool:
         return self.problem.degree.x > 1 and super()._is_x_stiff()
 
-    def _may_stiffen(self) -> bool:
+    def may_stiffen(self) -> bool:
         return False
 
     def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:
@@ -69,7 +69,7 @@ class _Recognised(FunctionStructure):
 
 class _Recurrent(Quadratic):
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> FunctionStructure:
         return QuadraticStructure(self)
 
     def recorded(self, point: Point) -> Point:

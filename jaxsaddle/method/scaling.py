@@ -1,7 +1,7 @@
 """Learning each coordinate's usual motion, from which a problem makes the metric."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._util import tree
 from .._util.inline import where
@@ -15,6 +15,8 @@ SWING = 2.0
 # A motion of fewer roundings than this is mostly noise. No player moves less, in its units, than
 # the other times the rounding unit to this power.
 ROUNDING, RATIO_POWER = 1000, 0.3
+# Nor by less than this part of the other's motion, if its residual is as large.
+FOLLOW = 0.1
 # The metric is fixed from this restart on, so that Theorem 1 covers all later steps in one norm.
 FREEZE_AFTER = 1000
 
@@ -50,11 +52,22 @@ def learn_motion(
     return tree.mul(units, Point(*map(block, *scaled)))
 
 
-def balance(old: Point, new: Point, point: Point, units: Point, ahead: Bool[Array, " 2"]) -> Point:
+def balance(
+    old: Point,
+    new: Point,
+    point: Point,
+    units: Point,
+    ahead: Bool[Array, " 2"],
+    slopes: Float[Array, " 2"] | None,
+) -> Point:
     """Keep a newly learned motion from starving one player of steps.
 
     In an epoch that is too short for the opponent to answer, a player moves by several times its
     usual motion, whatever that is. So one that runs `ahead` gains no more than its opponent does.
+
+    A multiplier whose x runs through a curved constraint has the opposite trouble. The bends cut
+    every step short, so it moves less in each epoch however large the violation. So a player whose
+    residual in its units, given as `slopes`, is as large as the other's has to follow it.
     """
     dtype = tree.dtype(point)
     eps = float(jnp.finfo(dtype).eps)
@@ -71,5 +84,8 @@ def balance(old: Point, new: Point, point: Point, units: Point, ahead: Bool[Arra
     usual = now * where(change <= 4 * eps * was, fall[::-1], 1)
     usual = where(ahead, jnp.minimum(usual, was * jnp.maximum(now / was, 1)[::-1]), usual)
     usual = jnp.maximum(usual, jnp.maximum(ROUNDING * eps * size, eps**2))
+    if slopes is not None:
+        need = where(slopes > 0, jnp.minimum(slopes / slopes[::-1], 1), 0)
+        usual = jnp.maximum(usual, FOLLOW * need * usual[::-1])
     usual = jnp.maximum(usual, usual.max() * eps**RATIO_POWER)
     return Point(*map(tree.scale, usual / now, new))

@@ -12,7 +12,7 @@ import pytest
 
 import jaxsaddle as js
 from jaxsaddle.core.monitor import ProgressBar
-from jaxsaddle.functions import units
+from jaxsaddle.functions import equilibration
 from jaxsaddle.functions.inputs import pose
 
 BOX = js.sets.Box(-10, 10)
@@ -52,7 +52,7 @@ def test_the_step_limit_is_exact_and_warns():
     with pytest.warns(js.ConvergenceWarning, match="max_steps"):
         sol = solve(max_steps=27)
     assert (sol.status, sol.steps, bool(sol.success)) == (js.Status.max_steps, 27, False)
-    assert 3 * 27 < sol.evaluations - 2 * units.PRODUCTS < 4 * 27 + 100
+    assert 3 * 27 < sol.evaluations - 2 * equilibration.PRODUCTS < 4 * 27 + 100
     assert repr(sol).startswith("Solution: max_steps") and sol.message in repr(sol)
 
 

@@ -56,3 +56,37 @@ def test_no_point_on_a_ray_passes_under_a_huge_multiplier():
     inside = np.linalg.lstsq(OPEN[:5], np.full(5, -20.0))[0]
     for distance, y0 in itertools.product((1e10, 1e11, 1e12), (1e7, 1e8, 1e9, 1e10)):
         assert not solve(OPEN, RISING, 1, distance + inside, y0, max_steps=700).success
+
+
+# They add up to zero but for rounding, so at zero the constraints below have no slope.
+CENTRED = LOSSES - LOSSES.mean(0)
+
+
+@pytest.mark.parametrize("bias", [0, 1e-4])
+def test_a_start_at_the_centre_of_a_constraint(bias):
+    """The first constraint has an edge, and the second overflows."""
+
+    def limit(x, losses, index):
+        growth = lambda v: -jnp.log(1 - v).mean() - 0.3
+        return jax.lax.cond(index, lambda v: jnp.exp(v).mean() - 2, growth, losses @ x)
+
+    losses, x = CENTRED + bias * LOSSES.mean(0), cp.Variable(6)
+    limits = -cp.mean(cp.log(1 - losses @ x)) <= 0.3, cp.mean(cp.exp(losses @ x)) <= 2
+    for index, exact in enumerate(limits):
+        args = losses, np.bool_(index)
+        sol = js.minimize(lambda x, *_: GAINS @ x, np.zeros(6), limit, args=args, max_steps=1000)
+        best = cp.Problem(cp.Minimize(GAINS @ x), [exact]).solve("CLARABEL")
+        assert sol.success and sol.value == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 4, 10])
+def test_multipliers_catch_up_with_an_x_that_runs_through_its_constraints(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(100)
+    rows = rng.normal(size=(20, 20, 100))
+    mixing, costs = np.eye(100) + 0.3 * rng.normal(size=(100, 100)), rng.normal(size=100)
+    limits = lambda x: jax.nn.logsumexp(rows @ mixing @ x, -1) - 3.5
+    sol = js.minimize(lambda x: costs @ x, np.zeros(100), limits, max_steps=3000)
+    objective = cp.Minimize(np.linalg.solve(mixing.T, costs) @ x)
+    exact = cp.Problem(objective, [cp.log_sum_exp(v @ x) <= 3.5 for v in rows]).solve("CLARABEL")
+    assert sol.success and sol.value == pytest.approx(exact, rel=1e-5)

@@ -20,7 +20,6 @@ from ...core.problem import Point, Verdict
 from ...core.solution import Solution
 from ...core.status import Status
 from ...method.cut import Response, Trial
-from ...method.structure import Structure
 from ...sets import Product, as_set
 from ..function import AbstractFunction
 from ..problem import FunctionStructure, Lagrangian
@@ -82,7 +81,7 @@ class Monotone(Lagrangian):
     symmetric: ClassVar[bool] = False
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> FunctionStructure:
         return OperatorStructure(self)
 
     def examine(self, *arguments: Any) -> Verdict:  # type: ignore[override]

@@ -67,8 +67,10 @@ def find_units(
             there = confine(tree.add(start, way))
             moved, pull_back = jax.vjp(constraints, there)
             (slopes,) = pull_back(tree.map(_over, noise(rows, PROBES + index), rows))
-            changes = tree.scale(1 / reach, tree.sub((objective(there), moved), (level, values)))
-            seen = tree.zero_nonfinite(tree.absolute((*changes, slopes)))
+            near = tree.add_scaled(start, eps**0.5, tree.sub(there, start))
+            ends = (objective(there), moved), (objective(near), constraints(near))
+            changes = tree.scale(1 / reach, tree.map(_change, (level, values), *ends))
+            seen = tree.zero_nonfinite((*changes, tree.absolute(slopes)))
             return tree.add_scaled(sums, 1 / PROBES, seen)
 
         return jax.lax.fori_loop(0, PROBES, probe, tree.full_like((level, values, start), 0))
@@ -97,6 +99,17 @@ def find_units(
     )
     first = Point(*lengths), anchors, tree.full_like((level, values), 0)
     return tree.map(_or_one, jax.lax.fori_loop(0, ROUNDS + 1, one_round, first)[2])
+
+
+def _change(first: Array, far: Array, near: Array) -> Array:
+    """|far − first|, unless that dwarfs both the value and its slope, as an exponential may.
+
+    `near` is the value after the part √ε of the way. The solve mends a unit that is off by 1/√ε,
+    but not one that underflows.
+    """
+    root = jnp.finfo(first.dtype).eps ** 0.5
+    most = (jnp.abs(first) + jnp.abs(near - first) / root) / root
+    return jnp.minimum(jnp.abs(far - first), where(most > 0, most, jnp.inf))
 
 
 def _grow(lengths: Point, slopes: Point, first: Array) -> Point:
