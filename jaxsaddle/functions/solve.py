@@ -49,7 +49,8 @@ def solve(
         solver: `Adaptive()`, or `Classic(...)` for the published method.
         tol: the relative residual to reach; by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: the most steps to take.
-        kinks: "auto" rewrites `abs`, `max`, norms and their like; "keep" takes L as it stands.
+        kinks: "auto" rewrites `abs`, `max`, norms and their like, and keeps to the start's side
+            of a pole; "keep" takes L as it stands.
         multipliers: those of an earlier solution with the same constraints, to start from.
         has_aux: L returns `(value, aux)`, and the solution keeps `aux` at the answer.
         history: record the course of the solve in `Solution.history`.

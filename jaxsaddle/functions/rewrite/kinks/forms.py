@@ -1,6 +1,7 @@
 """Evaluating L with its kinks in their dual, epigraph and term forms."""
 
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -84,9 +85,18 @@ def pull_back(lift: Lift, values: dict[Node, Any], weights: Array) -> Array:
 
 
 def rewritten(
-    plan: Plan, values: dict[Node, Any], added: Added, sound: tuple, finite: bool, with_terms: bool
+    plan: Plan,
+    values: dict[Node, Any],
+    added: Added,
+    sound: tuple,
+    finite: bool,
+    with_terms: bool,
+    others: Mapping[Node, Callable],
 ) -> Array:
-    """The lifted L. A term has moved to a set, and counts only `with_terms`."""
+    """The lifted L, with these functions for `others` of its nodes. `values` is filled in.
+
+    A term has moved to a set, and counts only `with_terms`.
+    """
     couplings = []
 
     def replace(lift: Lift, sound: Array | None, u: Array) -> Array:
@@ -122,5 +132,5 @@ def rewritten(
     }
     if any(flag is not None for flag in sound):
         instead |= {v: functools.partial(choose, *v.params.values()) for v in plan.provided}
-    (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **instead})
+    (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **others, **instead})
     return (value + sum(couplings)).astype(plan.output.dtype)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -20,9 +21,10 @@ from ....sets.derived import Penalised
 from ...function import AbstractFunction
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
+from . import fence, warm
 from . import start as first
-from . import warm
 from .forms import Added, inputs, is_finite, pull_back, rewritten
+from .graph import Node
 from .plan import Plan, plan_for
 
 # Two evaluations of one function may differ by this many roundings of its value.
@@ -43,6 +45,7 @@ class Unkinked(AbstractRewriting):
     calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
     derived: tuple[Array, ...]  # the values of `plan.derived`
     plan: Plan = eqx.field(static=True)
+    sides: tuple = ()  # of `plan.poles`, if they are fenced off
     assured: bool = eqx.field(static=True, default=False)
     finite: bool | None = eqx.field(static=True, default=False)
 
@@ -59,9 +62,8 @@ class Unkinked(AbstractRewriting):
         if not plan.lifts:
             if plan.guards is None and not plan.notes:
                 return problem, start
-            return problem.rewritten(
-                cls(problem.function, (), None, (), plan), problem.X, problem.Y, start
-            )
+            function = cls(problem.function, (), None, (), plan)
+            return _fenced(*problem.rewritten(function, problem.X, problem.Y, start))
         sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
         prepared = first.prepare(plan, problem.function, sets, start)
         sound, terms, added, spaces, whole, derived = prepared
@@ -69,14 +71,12 @@ class Unkinked(AbstractRewriting):
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
         finite = bool(whole) if known(whole) else None
-        function = cls(problem.function, sound, np.int32(0), derived, plan, assured, finite)
-        problem, start = problem.rewritten(function, X, Y, start)
+        function = cls(problem.function, sound, np.int32(0), derived, plan, (), assured, finite)
+        problem, start = _fenced(*problem.rewritten(function, X, Y, start))
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
         start, calls = _warmed(problem, start, is_warm)
-        return dataclasses.replace(
-            problem, function=dataclasses.replace(function, calls=calls)
-        ), start
+        return _changed(problem, calls=calls), start
 
     def split(self, point: Point) -> tuple[Point, Added]:
         """The user's variables and the added ones."""
@@ -84,11 +84,15 @@ class Unkinked(AbstractRewriting):
         x, y = (v if count else (v, ()) for v, count in pairs)
         return Point(x[0], y[0]), Added(x[1], y[1])
 
-    def _value(self, point: Point, with_terms: bool) -> Array:
+    def evaluate(
+        self, point: Point, others: Mapping[Node, Callable], with_terms: bool = False
+    ) -> tuple[Array, dict[Node, Any]]:
+        """L without its fence, and the values of its nodes."""
         own, added = self.split(point)
         values = inputs(self.plan, self.function, own, self.derived)
         sound = (None,) * len(self.sound) if self.assured else self.sound
-        return rewritten(self.plan, values, added, sound, bool(self.finite), with_terms)
+        finite = bool(self.finite)
+        return rewritten(self.plan, values, added, sound, finite, with_terms, others), values
 
     def premise(self) -> ArrayLike:
         flags = [] if self.assured else jax.tree.leaves(self.sound)
@@ -102,7 +106,10 @@ class Unkinked(AbstractRewriting):
     def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         if self.plan.guards is None:
             return self.function(x, y)
-        return self._value(Point(x, y), with_terms=False)
+        value, values = self.evaluate(Point(x, y), {})
+        if not self.sides:
+            return value
+        return value + jnp.where(fence.is_beyond(self.plan.poles, self.sides, values), jnp.nan, 0)
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(self.split(point)[0])
@@ -112,7 +119,7 @@ class Unkinked(AbstractRewriting):
         inner = jnp.asarray(self.function.discrepancy(own, terms), terms.dtype)
         if not self.plan.lifts:
             return inner
-        written, lifted = self.function(*own), self._value(point, with_terms=True)
+        written, lifted = self.function(*own), self.evaluate(point, {}, with_terms=True)[0]
         rounding = ULPS * jnp.finfo(terms.dtype).eps * jnp.abs(lifted)
         excess = jnp.abs(written - lifted) - rounding
         return jnp.maximum(inner, jnp.where(excess <= 0, 0, jnp.minimum(excess / terms, 1)))
@@ -124,7 +131,8 @@ class Unkinked(AbstractRewriting):
             fixed, point = tree.constant((self, point))
             zero = fixed._zeros(point, solution)
             own = tree.map(lambda v, zero: jnp.where(zero, 0, v), own, zero)
-            value += fixed.function(*tree.constant(own)) - fixed._value(point, with_terms=True)
+            lifted = fixed.evaluate(point, {}, with_terms=True)[0]
+            value += fixed.function(*tree.constant(own)) - lifted
         if self.calls is not None:
             solution = dataclasses.replace(solution, evaluations=solution.evaluations + self.calls)
         solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
@@ -149,6 +157,28 @@ class Unkinked(AbstractRewriting):
                 proved &= jnp.abs(values[lift.leaf]) <= small
                 zero[lift.leaf] |= proved & solution.success & (sound is None or sound)
         return jax.tree.unflatten(jax.tree.structure(own), zero.values())
+
+
+def _changed(problem: Lagrangian, **fields: Any) -> Lagrangian:
+    return dataclasses.replace(problem, function=dataclasses.replace(problem.function, **fields))
+
+
+@eqx.filter_jit
+def _sides(problem: Lagrangian, start: Point) -> tuple:
+    problem, start = tree.constant((problem, start))
+    function = cast(Unkinked, problem.function)
+    start = Point(problem.X.confine(start.x), problem.Y.confine(start.y))
+    return fence.sides(function.plan.poles, function.evaluate, start)
+
+
+def _fenced(problem: Lagrangian, start: Point) -> tuple[Lagrangian, Point]:
+    """A run that may be saved has no arrays for the sides, so it needs to know their values."""
+    if not cast(Unkinked, problem.function).plan.poles:
+        return problem, start
+    sides = _sides(problem, start)
+    if problem.storable:
+        sides = tuple(map(fence.Constant.of, sides)) if all(map(known, sides)) else ()
+    return _changed(problem, sides=sides), start
 
 
 @eqx.filter_jit

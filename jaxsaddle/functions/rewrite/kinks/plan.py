@@ -14,12 +14,13 @@ from jax.interpreters import partial_eval
 from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...problem import Lagrangian
-from . import norms
+from . import norms, poles
 from .graph import Graph, Node, ancestors
 from .kinds import Abs, AbstractKink
 from .operations import may_be_infinite, selected
 from .paths import Curvature
-from .ranges import Domain, domain, parts
+from .poles import Pole
+from .ranges import Domain, Ranges, domain, parts
 from .readings import reread
 from .rules import RULES
 from .verdicts import Verdicts, describe, wrong_way
@@ -60,9 +61,10 @@ class Plan:
     output: Node
     above: list[Node]  # the nodes that depend on a kink, in order
     lifts: tuple[Lift, ...]
-    guards: dict[Node, Callable] | None  # `None` if no norm needs to be kept from NaN
+    guards: dict[Node, Callable] | None  # `None` if L is evaluated as it is written
     smooth: tuple[str, ...]
     left: tuple[tuple[str, bool], ...]  # each with whether it is quiet
+    poles: tuple[Pole, ...]
 
     @functools.cached_property
     def groups(self) -> dict[Form, list[Lift]]:
@@ -138,10 +140,12 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     output = verdicts.order[-1]
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
-    if not (rewrite and (guards or lifts or "norm" in graph.notes)):
+    found = tuple(poles.find(verdicts.order, Ranges(verdicts.sure_range))) if rewrite else ()
+    if not (rewrite and (guards or lifts or found or "norm" in graph.notes)):
         lifts, guards = (), None
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
-    return Plan(Point(x, y), data, output, verdicts.above, lifts, guards, smooth, tuple(left))
+    variables, above = Point(x, y), verdicts.above
+    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), found)
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:

@@ -50,6 +50,7 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "select_n": _first_of(branches.first_true, branches.select),
     "mul": _first_of(norms.product, branches.branch),
     "_interp()": _table,
+    "det()": lambda graph, node: None,  # It stays whole, for `poles` to find.
     "cond": branches.conditional,
     "ne": branches.missing,
     "fmax()": pieces.ignoring_nan,

@@ -24,7 +24,12 @@ def report(problem: Lagrangian, start: Point) -> str:
             else:
                 other = ", or the data do not give it this form" * bool(lift.conditions)
                 left.append(f"{describe(lift.node)}: its weight may have the wrong sign{other}")
-    sections = {"Rewritten": rewritten, "Smooth as written": plan.smooth, "Left as written": left}
+    sections = {
+        "Rewritten": rewritten,
+        "Smooth as written": plan.smooth,
+        "Left as written": left,
+        "Poles, kept on the side of the start": [describe(v.node, v.name) for v in plan.poles],
+    }
     paragraphs = [
         "\n  ".join([f"{title}:", *dict.fromkeys(lines)])
         for title, lines in sections.items()

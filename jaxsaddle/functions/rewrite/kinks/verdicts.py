@@ -65,7 +65,7 @@ class Verdicts:
         self.lifted, self.smooth, self.left = set[Node](), set[Node](), dict[Node, Left]()
         if not self.above:
             return
-        sure, assumed = Ranges(self._sure_range), Ranges(self._assumed_range)
+        sure, assumed = Ranges(self.sure_range), Ranges(self._assumed_range)
         values = lambda v: sign_of(assumed(v))
         factors = lambda v: UP if values(v) == EITHER and self._may_be_signed(v) else values(v)
         self.slopes, certain = Slopes(values, factors), lambda v: sign_of(sure(v))
@@ -73,7 +73,7 @@ class Verdicts:
         self.sure = Slopes(certain, certain).total(self.above, {})
         self._settle()
 
-    def _sure_range(self, node: Node) -> Range | None:
+    def sure_range(self, node: Node) -> Range | None:
         return POSITIVE if node in self.domains and self.domains[node].nonnegative else None
 
     def _assumed_range(self, node: Node) -> Range | None:
@@ -214,5 +214,5 @@ def wrong_way(node: Node, sign: Sign) -> bool:
     return sign.down if orientation(node) > 0 else sign.up
 
 
-def describe(node: Node) -> str:
-    return f"`{_name(node)}`" + (f" at {node.source}" if node.source else "")
+def describe(node: Node, name: str = "") -> str:
+    return f"`{name or _name(node)}`" + (f" at {node.source}" if node.source else "")

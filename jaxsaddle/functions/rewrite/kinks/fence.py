@@ -1,0 +1,93 @@
+"""Keeping a solve on the side of each pole on which it starts, by making L NaN on the other."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ...._util import tree
+from ....core.problem import Point
+from ....linalg.probes import noise
+from .graph import Node
+from .poles import Pole
+
+# L at a point, with these functions for some nodes; and the values of all nodes.
+Evaluate = Callable[[Point, Mapping[Node, Callable]], tuple[Array, Mapping[Node, Any]]]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """Sides that are no leaf of a pytree, so that a `Run` keeps the arrays of release 0.1.0."""
+
+    data: bytes = dataclasses.field(repr=False)
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, sides: Array) -> "Constant":
+        return cls(np.asarray(sides).tobytes(), sides.shape)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.frombuffer(self.data, np.int8).reshape(self.shape)
+
+
+def _is_symmetric(M: Array) -> Bool[Array, "..."]:
+    size = lambda M: jnp.abs(M).max((-2, -1), initial=0)
+    return size(M - M.mT.conj()) <= jnp.finfo(M.dtype).eps ** 0.5 * size(M)
+
+
+def _is_definite(M: Array, side: Any) -> Bool[Array, "..."]:
+    factor = jnp.linalg.cholesky(M * jnp.asarray(side, M.dtype)[..., None, None])
+    return jnp.isfinite(factor).all((-2, -1))
+
+
+def _matters(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
+    """The entries of the nodes that L depends on beside the start, where no multiplier is zero."""
+    nodes = list(dict.fromkeys(pole.node for pole in poles if not pole.matrix))
+    small = jnp.finfo(tree.dtype(start)).eps ** 0.5
+    draws = noise(start, jnp.int32(0))
+    near = tree.map(lambda z, d: z + small * jnp.abs(d) * jnp.where(z == 0, 1, z), start, draws)
+
+    def scaled(factors: list[Array]) -> Array:
+        own = lambda node, factor, *inputs: factor * node.fn(*inputs)[node.index]
+        pairs = zip(nodes, factors, strict=True)
+        return evaluate(near, {v: functools.partial(own, v, factor) for v, factor in pairs})[0]
+
+    slopes = jax.grad(scaled)([jnp.ones(v.shape, v.dtype) for v in nodes]) if nodes else []
+    return {node: slope != 0 for node, slope in zip(nodes, slopes, strict=True)}
+
+
+def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
+    """For each pole ±1 by the side of the start, and 0 for an entry or a matrix that is free."""
+    values, matters = evaluate(start, {})[1], _matters(poles, evaluate, start)
+
+    def side(pole: Pole) -> Array:
+        u = values[pole.subject]
+        if pole.matrix:
+            sign = jnp.sign(jnp.trace(u, 0, -2, -1).real)
+            return jnp.where(_is_symmetric(u) & _is_definite(u, sign), sign, 0)
+        counts = matters[pole.node]
+        if pole.node.op == "pow":  # Its exponent may be data.
+            counts &= values[pole.node.inputs[1]] < 0
+        counts = counts if pole.entrywise else counts.any()
+        return jnp.where(counts & ~jnp.isnan(u), jnp.sign(u), 0)
+
+    return tuple(side(pole).astype(jnp.int8) for pole in poles)
+
+
+def is_beyond(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> Bool[Array, ""]:
+    """Whether some pole has been crossed. Only a symmetric matrix has a side."""
+    found = []
+    for pole, side in zip(poles, sides, strict=True):
+        u = jax.lax.stop_gradient(values[pole.subject])
+        side = np.asarray(side) if isinstance(side, Constant) else side
+        if pole.matrix:
+            found.append(jnp.any((side != 0) & _is_symmetric(u) & ~_is_definite(u, side)))
+        else:
+            found.append(jnp.any(side * u < 0))
+    return functools.reduce(jnp.logical_or, found)

@@ -1,0 +1,117 @@
+"""Finding the poles of L: where it is infinite, and beyond which its formula is finite again.
+
+1/u, `slogdet` and their like are convex on one side only. Unlike `log` they do not give NaN on the
+other, so nothing would tell a long step that it has left the domain.
+"""
+
+import collections
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .graph import Node, ancestors
+from .kinds import Abs
+from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling
+from .pieces import kind_of
+from .ranges import Ranges
+
+
+class Pole(NamedTuple):
+    """The node has a pole where an entry of the subject is zero, or that matrix is singular."""
+
+    node: Node
+    subject: Node
+    matrix: bool = False
+    entrywise: bool = False  # the subject broadcasts to the node
+
+    @property
+    def name(self) -> str:
+        others = {"div": "division", "integer_pow": "power", "pow": "power", "lgamma": "gammaln"}
+        if self.matrix:
+            return "inverse" if self.node.op == "lu" else "determinant"
+        return others.get(self.node.op, self.node.params.get("was", self.node.op))
+
+
+def _takes_matrix(node: Node) -> bool:
+    body = node.params.get("call_jaxpr")
+    name = getattr(body, "jaxpr", body).debug_info.func_name if body else ""
+    return node.op in ("lu", "det()") or "slogdet" in name
+
+
+def _factors(node: Node, even: bool, entrywise: bool = True) -> Iterator[tuple[Node, bool]]:
+    """Arrays that are zero wherever the node is. If `even`, also those of a square or an `abs`."""
+    power = exponent(node) or 0
+    if node.op in ("mul", "neg", "reduce_prod"):
+        for v in (v for v in node.inputs if v.players):
+            yield from _factors(v, even, entrywise and node.op != "reduce_prod")
+    elif (even and (power >= 1 or kind_of(node) == Abs())) or (power > 0 and power % 2 == 1):
+        yield from _factors(node.inputs[0], even, entrywise)
+    else:
+        yield node, entrywise
+
+
+def _subjects(node: Node) -> list[tuple[Node, bool]]:
+    """What must keep its sign. A logarithm or a root is NaN unless two factors turn at once."""
+    op, power, first = node.params.get("was", node.op), exponent(node), node.inputs[0]
+    if op == "div":
+        divisor = node.inputs[1]
+        return list(_factors(divisor, not first.players)) if divisor.players else []
+    if op == "lgamma":
+        return [(first, True)]
+    if op == "pow" and power is None:
+        return [] if node.inputs[1].players else list(_factors(first, even=False))
+    power = {"log": 0, "rsqrt": -0.5}.get(op, power)
+    if power is None or power >= 1 or (power == 0 and op != "log"):
+        return []
+    found = list(_factors(first, even=power <= 0))
+    is_scaled = all(is_affine(v) for v in ancestors([first], dict(found)) if v.players)
+    return [] if is_scaled and not (power < 0 and power % 1 == 0) else found
+
+
+class _Search:
+    def __init__(self, order: list[Node], ranges: Ranges):
+        self.ranges, self.users = ranges, collections.defaultdict(list)
+        for node in order:
+            for v in node.inputs:
+                self.users[v].append(node)
+
+    def has_one_sign(self, node: Node) -> bool:
+        low, high = self.ranges(node)
+        return low >= 0 or high <= 0
+
+    def _is_simple(self, node: Node) -> bool:
+        """Whether it has no zeros but those of affine factors, which would not cancel a pole."""
+        if not node.players or (node.is_real and self.has_one_sign(node)):
+            return True
+        if all(is_affine(v) for v in ancestors([node]) if v.players and v.inputs):
+            return True
+        passes = node.op in (*PRODUCTS, "reduce_sum") or is_scaling(node) or exponent(node)
+        return bool(passes) and all(map(self._is_simple, node.inputs))
+
+    def may_be_crossed(self, node: Node) -> bool:
+        """Whether a test may mask it, or a factor cancel it, as in expm1(u)/u."""
+        above, stack, beside = {node}, [node], list[Node]()
+        while stack:
+            for user in (v for v in self.users[stack.pop()] if v not in above):
+                above.add(user)
+                stack.append(user)
+        if node.op == "div" and node.inputs[0].players:
+            beside += node.inputs
+        for v in above:
+            if v.op in ("select_n", "cond") and not is_regular(v):
+                return True
+            beside += [u for u in v.inputs if u not in above and v.op in PRODUCTS and v is not node]
+        is_test = lambda v: v.op == "convert_element_type" and v.players and not is_regular(v)
+        return any(is_test(v) or not self._is_simple(v) for v in beside)
+
+
+def find(order: list[Node], ranges: Ranges) -> Iterator[Pole]:
+    """The poles of the last node of `order` that the `ranges` do not rule out."""
+    search = _Search(order, ranges)
+    for node in (v for v in order if v.players and v.inputs):
+        if _takes_matrix(node):
+            found = [Pole(node, node.inputs[0], matrix=True)]
+        else:
+            subjects = _subjects(node) if node.is_real else []
+            found = [Pole(node, v, False, own) for v, own in subjects if not search.has_one_sign(v)]
+        if found and not search.may_be_crossed(node):
+            yield from found
