@@ -143,6 +143,8 @@ def probe(
         tests = finite & ((kind.far & ~kind.wide) | kind.back)
         excess = where(tests, -bend - 0.01 * swing, 0)
         gain = where(kind.x, new_value - value, value - new_value)
+        # The values must contradict both gradients, since one beside a kink may be mere noise.
+        agreed = ((gain >= slope) & (gain <= slope - bend)) | (not valued)
         is_moved = row[-2:, None]
         # The moved player's own gradient still holds the other's terms, but its change does not.
         left, changed = (jnp.array(v).T for v in (summed[-4:-2], summed[-2:]))
@@ -159,8 +161,7 @@ def probe(
             edges=found.edges | where(daring & ~finite, whose, 0),
             jumps=found.jumps | jumps,
             bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
-            nonconvex=found.nonconvex
-            | ((excess > eps**PROOF_POWER * noisy) & ((gain >= slope) | (not valued))),
+            nonconvex=found.nonconvex | ((excess > eps**PROOF_POWER * usual) & agreed),
         )
         shrink = where(finite | daring | kind.back | kind.origin, shrink, shrink / RETREAT)
         # The next row is carried, or XLA would look it up again for each of its uses.

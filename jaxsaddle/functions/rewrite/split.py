@@ -141,11 +141,14 @@ class Split(AbstractRewriting):
 
         # At the answer the new L equals the old, and its derivative needs no linear solve.
         terms = self.sets.x.value(z.x) - self.sets.y.value(z.y)
+        value = constant(self.function(z.x.own, z.y.own) + terms)
+        # The root of a form that is zero but for rounding is NaN, unless it is rewritten.
+        value = where(jnp.isnan(value) & solution.success, constant(solution.value), value)
         own = dataclasses.replace(
             solution,
             x=z.x.own,
             y=z.y.own,
-            value=_in_place_of(solution.value, constant(self.function(z.x.own, z.y.own) + terms)),
+            value=_in_place_of(solution.value, value),
             code=where(empty.x | empty.y, jnp.int32(Status.infeasible), code),
         )
         if (history := solution.history) is not None and history.path is not None:

@@ -199,6 +199,13 @@ REWRITTEN = [
     (lambda x: jnp.trace(S(x), 1) + eigenvalues(S(x)).sum() + norm(x, 1), "term Abs"),
     (lambda x: relu(eigenvalues(S(x))).sum(), "dual Nuclear"),
     (lambda x: -jnp.minimum(eigenvalues(S(x)), 0).sum(), "dual Nuclear"),
+    (lambda x: norm(M(x) + 1j * M(r(x)), "nuc"), "dual Nuclear"),
+    (lambda x: singular(M(x) + 1j * M(r(x)))[0], "dual TopEigenvalue"),
+    (lambda x: eigenvalues(S(x) + 1j * jnp.triu(S(r(x))))[1:].sum(), "epigraph TopEigenvalues"),
+    (lambda x: jnp.abs(eigenvalues(S(x) + 1j * jnp.triu(S(r(x))))).sum(), "dual Nuclear"),
+    (lambda x: jnp.sum(lax.top_k(jnp.abs(r(x)), 3)[0] ** 2), "dual TopSum"),
+    (lambda x: jax.nn.softplus(jnp.sort(r(x))[-2:]).mean(), "dual TopSum"),
+    (lambda x: jnp.exp(jnp.sort(r(x))[::-1][:4]).sum(), "dual TopSum"),
     # Long loops.
     (lambda x: lax.scan(queue, 0.5, SERIES @ x)[1].sum(), "epigraph RunningMax"),
     (lambda x: lax.scan(queue, x[0], SERIES @ x, reverse=True)[0], "epigraph RunningMax"),
@@ -258,7 +265,7 @@ SMOOTH = [
     lambda x: -jnp.log(jnp.clip(jax.nn.sigmoid(r(x)), 1e-7, 1 - 1e-7)) @ w,
     lambda x: jnp.sum(x * jnp.log(jnp.maximum(x, 1e-12))),
     lambda x: jax.nn.elu(x).sum() + jax.scipy.special.xlogy(x**2, x**2).sum(),
-    lambda x: jnp.linalg.slogdet(S(x))[1] + jnp.log(eigenvalues(S(x)) ** 2).sum(),
+    lambda x: jnp.log(1 + eigenvalues(S(x)) ** 2).sum() + jax.nn.softmax(x) @ b,
     lambda x: lax.scan(lambda c, u: (jnp.logaddexp(c, u), None), 0.0, x)[0],
     lambda x: jnp.sum(x / lax.stop_gradient(jnp.abs(x).max())) + x @ jnp.abs(b),
 ]

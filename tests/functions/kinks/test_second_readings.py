@@ -58,9 +58,9 @@ def shrinkage(x, _, Q):
     return jnp.sum((x - np.array([0.3, -0.2, 3, 4])) ** 2) / 2 + size.sum()
 
 
-def test_roots_of_quadratic_forms_may_be_zero_and_stand_as_written_if_they_are_singular():
+def test_roots_of_quadratic_forms_may_be_zero_and_singular():
     solve = jax.jit(lambda Q: js.solve(shrinkage, np.ones(4), None, args=Q, **QUICK))
-    for factor in np.array([[2, 1], [0.5, -1]]), np.diag([0, 2.0]), np.array([[0.02, 0.01]]):
+    for factor in np.array([[2, 1], [0.5, -1]]), np.diag([0, 2.0]), np.array([[0.7, 0.9]]):
         x = cp.Variable(4)
         distance = cp.sum_squares(x - [0.3, -0.2, 3, 4]) / 2
         sizes = cp.norm(factor @ x[:2]) + cp.norm(factor @ x[2:])
@@ -68,7 +68,7 @@ def test_roots_of_quadratic_forms_may_be_zero_and_stand_as_written_if_they_are_s
         sol = solve(factor.T @ factor)
         assert sol.success and sol.value == pytest.approx(exact, rel=1e-6)
         np.testing.assert_allclose(sol.x, x.value, atol=1e-4)
-    assert "the data do not" in js.explain(shrinkage, np.ones(4), args=np.ones((2, 2)))
+    assert "the data do not" in js.explain(shrinkage, np.ones(4), args=np.diag([1.0, -1.0]))
 
 
 @pytest.mark.long
@@ -77,10 +77,43 @@ def test_derivatives_by_the_matrix_of_a_quadratic_form():
     np.testing.assert_allclose(jax.jacrev(fit)(2.0), [0, 0, -0.6, -0.8], atol=1e-6)
 
 
-def test_a_root_stands_as_written_where_a_budget_keeps_it_from_zero():
-    risk = lambda w, _: jnp.sqrt(w @ (A.T @ A) @ w)
-    assert "Rewritten" in js.explain(risk, np.ones(6))
-    assert "Rewritten" not in js.explain(risk, np.ones(6) / 6, X=js.sets.Simplex())
+@pytest.mark.long
+def test_derivatives_that_turn_a_singular_form_or_raise_its_rank():
+    """Q = ffᵀ + εI with a unit f. The root is zero for the first point, and not for the second."""
+
+    def fit(angle, ridge, point):
+        f = jnp.array([jnp.cos(angle), jnp.sin(angle)])
+        Q = jnp.outer(f, f) + ridge * np.eye(2)
+        L = lambda x, _: jnp.sum((x - point) ** 2) / 2 + jnp.sqrt(x @ Q @ x)
+        return js.solve(L, np.ones(2), None, tol=1e-10, **QUICK).x
+
+    slopes = jax.jit(jax.jacrev(fit, (0, 1)))
+    f, normal = np.array([0.6, 0.8]), np.array([-0.8, 0.6])
+    by_angle, _ = slopes(np.arccos(0.6), 0.0, 0.5 * f + 2 * normal)
+    np.testing.assert_allclose(by_angle, -0.5 * normal - 2 * f, atol=1e-6)
+    by_angle, by_ridge = slopes(np.arccos(0.6), 0.0, 3 * f + 4 * normal)
+    np.testing.assert_allclose([by_angle, by_ridge], [-normal, 1.5 * f - 2 * normal], atol=1e-6)
+
+
+FACTORS = np.random.default_rng(0).normal(size=(5, 30))
+RETURNS = np.random.default_rng(1).normal(size=30) / 10
+
+
+def portfolio(**options):
+    risk = lambda w: jnp.sqrt(w @ (FACTORS.T @ FACTORS) @ w) - RETURNS @ w
+    return js.minimize(risk, np.ones(30) / 30, X=js.sets.Simplex(), **options, **QUICK)
+
+
+def test_a_portfolio_without_risk():
+    sol, w = portfolio(), cp.Variable(30, nonneg=True)
+    exact = cp.Problem(cp.Minimize(cp.norm(FACTORS @ w) - RETURNS @ w), [w.sum() == 1])
+    assert sol.success and sol.value == pytest.approx(exact.solve("CLARABEL"), abs=1e-6)
+    assert np.abs(FACTORS @ sol.x).max() < 1e-6
+
+
+@pytest.mark.long
+def test_the_noise_of_a_root_that_is_kept_is_no_proof_of_nonconvexity():
+    assert portfolio(kinks="keep", max_steps=20_000).status == js.Status.stalled
 
 
 def test_a_cvar_that_is_spelled_with_a_quantile():
@@ -103,6 +136,18 @@ def test_a_number_that_is_made_of_ranks_for_some_data_only():
     exact = TARGET - np.array([1, -1, 1, -1, 1]) / 2 + np.eye(5)[0] / 2
     assert sol.success
     np.testing.assert_allclose(sol.x, exact, atol=1e-6)
+
+
+@pytest.mark.long
+def test_the_nuclear_norm_of_a_complex_matrix_and_a_p_norm_from_zero():
+    target = A[:3, :4] + 1j * A[3:6, :4]
+    distance = lambda z: jnp.sum(jnp.abs(z - target) ** 2) / 2
+    sol = js.minimize(lambda z: distance(z) + 2 * jnp.linalg.norm(z, "nuc"), 0 * target, **QUICK)
+    u, values, v = np.linalg.svd(target, full_matrices=False)
+    assert sol.success and values[0] > 2 > values[-1]
+    np.testing.assert_allclose(sol.x, u * np.maximum(values - 2, 0) @ v, atol=1e-6)
+    sol = js.minimize(lambda x: b @ x, 0 * b, lambda x: jnp.linalg.norm(x, 1.2) - 1)
+    assert sol.success and sol.value == pytest.approx(-np.linalg.norm(b, 6))
 
 
 @pytest.mark.long

@@ -1,13 +1,14 @@
 """A second reading, for the root of a quadratic form: √(uᵀQu) is ‖Cu‖ if Q = CᵀC.
 
-Autodiff gives Q, however the form is spelled. One that is not positive definite, but for rows of
-zeros, stands as written: its factor would have no derivative.
+Autodiff gives Q, however the form is spelled. If Q is singular, C has derivatives only for changes
+of Q that keep its rank. The others act through a remainder, which is zero but has a derivative.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .graph import Graph, Node
@@ -18,6 +19,8 @@ from .verdicts import Verdicts
 
 # The factors of one node may hold this many numbers.
 LARGEST = 2**22
+# An eigenvalue counts from this many times the rounding, which the negative ones show.
+CLEAR = 4
 
 
 def _span(form: Node) -> Span | None:
@@ -30,14 +33,37 @@ def _span(form: Node) -> Span | None:
     return None
 
 
-def _factor(Q: Array) -> tuple[Array, Array]:
-    """C, and whether its pivots are clear of rounding."""
-    empty = jnp.all(Q == 0, -1)
-    Q += jnp.eye(Q.shape[-1], dtype=Q.dtype) * empty[..., None]
+def _spectral_factor(Q: Array) -> Array:
+    """Nyström's factor for the large eigenvalues, and constant rows for the small ones."""
+    eps, fixed = jnp.finfo(Q.dtype).eps, jax.lax.stop_gradient(Q)
+    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(fixed, 0, -2, -1)))[..., None, :]
+    scale = jnp.where(sizes > 0, 1 / sizes, 0)
+    values, vectors = jnp.linalg.eigh(scale.mT * fixed * scale)
+    values, rows = values[..., None], vectors.mT
+    noise = CLEAR * jnp.maximum(eps * values[..., -1:, :], -values[..., :1, :])
+    large = values > jnp.maximum(eps**0.5 * values[..., -1:, :], noise)
+    W = jnp.where(large, rows * scale / jnp.sqrt(values), 0)
+    gram = W @ Q @ W.mT + jnp.eye(Q.shape[-1], dtype=Q.dtype) * ~large
+    small = jnp.where((values > noise) & ~large, jnp.sqrt(values) * rows * sizes, 0)
+    return solve_triangular(jnp.linalg.cholesky(gram), W @ Q, lower=True) + small
+
+
+def _factor(Q: Array) -> tuple[Array, Array, Array]:
+    """C, the remainder, and whether Q is clearly definite, so that there is none."""
     pivots, diagonal = (jnp.diagonal(M, 0, -2, -1) for M in (jnp.linalg.cholesky(Q), Q))
-    definite = jnp.all(pivots**2 > jnp.finfo(Q.dtype).eps ** 0.75 * diagonal)
-    C = jnp.linalg.cholesky(jnp.where(definite, Q, jnp.eye(Q.shape[-1], dtype=Q.dtype))).mT
-    return jnp.where(empty[..., None], 0, C), definite
+    definite = jnp.all(pivots**2 > jnp.finfo(Q.dtype).eps ** 0.5 * diagonal)
+
+    def regular() -> tuple[Array, Array]:
+        safe = jnp.where(definite, Q, jnp.eye(Q.shape[-1], dtype=Q.dtype))
+        return jnp.linalg.cholesky(safe).mT, jnp.zeros_like(Q)
+
+    def singular() -> tuple[Array, Array]:
+        C = _spectral_factor(Q)
+        rest = Q - C.mT @ C
+        return C, rest - jax.lax.stop_gradient(rest)
+
+    C, rest = jax.lax.cond(definite, regular, singular)
+    return C, rest, definite
 
 
 def _norm(graph: Graph, root: Node, span: Span) -> Node | None:
@@ -58,6 +84,9 @@ def _norm(graph: Graph, root: Node, span: Span) -> Node | None:
     def image(C: Array, u: Array) -> Array:
         return jnp.einsum("...ij,...j->...i", C, rows(u))
 
+    def squares(C: Array, u: Array) -> Array:
+        return jnp.sum(image(C, u) ** 2, -1).reshape(root.shape)
+
     def measure(*values: Array) -> list[Array]:
         function, zero = span.function(*values), jnp.zeros(shape, dtype)
         slopes = jax.jacrev(lambda u: function(u).reshape(groups, -1).sum(0) / 2)
@@ -66,28 +95,37 @@ def _norm(graph: Graph, root: Node, span: Span) -> Node | None:
         def column(index: Array) -> Array:
             return jax.vmap(rows)(slopes((positions == index).astype(dtype))).reshape(count, size)
 
-        C, definite = _factor(jax.lax.map(column, jnp.arange(size), batch_size=32).swapaxes(0, 1))
-        squares = lambda C, u: jnp.sum(image(C, u) ** 2, -1).reshape(root.shape)
-        holds = definite & agree(function, lambda u: (squares(C, u), squares(abs(C), abs(u))), zero)
-        return [C, holds]
+        Q = jax.lax.map(column, jnp.arange(size), batch_size=32).swapaxes(0, 1)
+        C, rest, definite = _factor((Q + Q.mT) / 2)
+        holds = agree(function, lambda u: (squares(C, u), squares(abs(C), abs(u))), zero)
+        return [C, rest, definite, holds]
 
-    C, holds = graph.derive(measure, span.data, [((count, size, size), dtype), ((), bool)])
-    norm = lambda C, u: jnp.sqrt(jnp.sum(image(C, u) ** 2, -1)).reshape(root.shape)
-    return provided(graph, holds, graph.call(norm, C, span.base), root)
+    def remainder(u: Array, C: Array, rest: Array, definite: Array) -> list[Array]:
+        def gain() -> Array:
+            own, terms = squares(C, u), squares(abs(C), abs(u))
+            clear = own > jnp.finfo(dtype).eps ** 0.5 * terms
+            own, more = jnp.where(clear, own, 1), jnp.sum(image(rest, u) * rows(u), -1)
+            return jnp.where(clear, jnp.sqrt(own + more.reshape(root.shape)) - jnp.sqrt(own), 0)
+
+        return [jax.lax.cond(definite, lambda: jnp.zeros(root.shape, dtype), gain)]
+
+    types = [((count, size, size), dtype)] * 2 + [((), bool)] * 2
+    C, *others, holds = graph.derive(measure, span.data, types)
+    new = graph.call(lambda C, u: jnp.sqrt(squares(C, u)), C, span.base)
+    zero = Node("remainder", (span.base, C, *others), root.shape, dtype, remainder)
+    return provided(graph, holds, new, root, graph.add(zero, key=root))
 
 
 def norms(graph: Graph, verdicts: Verdicts) -> dict[Node, Node | None]:
     """New spellings of the roots that are left.
 
     A root is smooth unless it is zero. So it stays where it would need an epigraph, which takes up
-    to ten times as long, and where a budget keeps its variable from zero.
+    to ten times as long.
     """
     new = {}
     for root in verdicts.left:
         is_norm = root.params.get("guard") == 0.5 and verdicts.way(root) > 0
-        span = _span(root.inputs[0]) if is_norm and verdicts.routes[root].linear else None
-        space = span and verdicts.domains.get(span.base)
-        if span and not (space and space.budget and root.shape == ()):
+        if is_norm and verdicts.routes[root].linear and (span := _span(root.inputs[0])):
             graph.source = root.source
             new[root] = _norm(graph, root, span)
     return new

@@ -84,6 +84,19 @@ def pull_back(lift: Lift, values: dict[Node, Any], weights: Array) -> Array:
     return jax.grad(total)(jnp.ones(leaf.shape, leaf.dtype))
 
 
+def provisions(plan: Plan, values: dict[Node, Any], assured: bool) -> dict[Node, Callable]:
+    """The functions of the nodes that are `provided`, whose tests may be `assured` to hold."""
+    given = dict(values)
+
+    def choose(holds: Node, written: Node, zero: Node | None, new: Array) -> Array:
+        guards = {written: functools.partial(guarded_root, 0.5)} if zero else {}
+        whole = lambda: new + evaluate([zero], dict(given))[0] if zero else new
+        fallback = lambda: evaluate([written], dict(given), guards)[0]
+        return whole() if assured else jax.lax.cond(given[holds], whole, fallback)
+
+    return {v: functools.partial(choose, *v.params.values()) for v in plan.provided}
+
+
 def rewritten(
     plan: Plan,
     values: dict[Node, Any],
@@ -118,19 +131,10 @@ def rewritten(
         couplings.append(orientation(lift.node) * coupling)
         return t
 
-    def choose(holds: Node, written: Node, new: Array) -> Array:
-        root = functools.partial(guarded_root, 0.5)
-        guards = {written: root} if "guard" in written.params else {}
-        fallback = lambda: evaluate([written], dict(given), guards)[0]
-        return jax.lax.cond(given[holds], lambda: new, fallback)
-
-    given = dict(values)
     instead = {
         lift.node: functools.partial(replace, lift, flag)
         for lift, flag in zip(plan.lifts, sound, strict=True)
         if not (with_terms and lift.form.name == "term")
     }
-    if any(flag is not None for flag in sound):
-        instead |= {v: functools.partial(choose, *v.params.values()) for v in plan.provided}
     (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **others, **instead})
     return (value + sum(couplings)).astype(plan.output.dtype)

@@ -23,8 +23,8 @@ from ...problem import Lagrangian
 from ..base import AbstractRewriting
 from . import fence, warm
 from . import start as first
-from .forms import Added, inputs, is_finite, pull_back, rewritten
-from .graph import Node
+from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
+from .graph import Node, evaluate
 from .plan import Plan, plan_for
 
 # Two evaluations of one function may differ by this many roundings of its value.
@@ -48,6 +48,7 @@ class Unkinked(AbstractRewriting):
     sides: tuple = ()  # of `plan.poles`, if they are fenced off
     assured: bool = eqx.field(static=True, default=False)
     finite: bool | None = eqx.field(static=True, default=False)
+    bare: bool = eqx.field(static=True, default=False)  # it has no need of `provisions`
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -84,7 +85,7 @@ class Unkinked(AbstractRewriting):
         x, y = (v if count else (v, ()) for v, count in pairs)
         return Point(x[0], y[0]), Added(x[1], y[1])
 
-    def evaluate(
+    def nodes(
         self, point: Point, others: Mapping[Node, Callable], with_terms: bool = False
     ) -> tuple[Array, dict[Node, Any]]:
         """L without its fence, and the values of its nodes."""
@@ -92,7 +93,16 @@ class Unkinked(AbstractRewriting):
         values = inputs(self.plan, self.function, own, self.derived)
         sound = (None,) * len(self.sound) if self.assured else self.sound
         finite = bool(self.finite)
+        others = others if self.bare else {**provisions(self.plan, values, self.assured), **others}
         return rewritten(self.plan, values, added, sound, finite, with_terms, others), values
+
+    def written(self, own: Point) -> Array:
+        """L with its kinks. Beside zero, rounding makes the root of a quadratic form NaN."""
+        if not any(v.params["zero"] for v in self.plan.provided):
+            return self.function(*own)
+        values = inputs(self.plan, self.function, own, self.derived)
+        instead = {**(self.plan.guards or {}), **provisions(self.plan, values, self.assured)}
+        return evaluate([self.plan.output], values, instead)[0]
 
     def premise(self) -> ArrayLike:
         flags = [] if self.assured else jax.tree.leaves(self.sound)
@@ -101,12 +111,12 @@ class Unkinked(AbstractRewriting):
         return jnp.stack(flags).all() if flags else True
 
     def granted(self) -> "Unkinked":
-        return dataclasses.replace(self, assured=True, finite=self.finite is not False)
+        return dataclasses.replace(self, assured=True, finite=self.finite is not False, bare=True)
 
     def __call__(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         if self.plan.guards is None:
             return self.function(x, y)
-        value, values = self.evaluate(Point(x, y), {})
+        value, values = self.nodes(Point(x, y), {})
         if not self.sides:
             return value
         return value + jnp.where(fence.is_beyond(self.plan.poles, self.sides, values), jnp.nan, 0)
@@ -119,7 +129,7 @@ class Unkinked(AbstractRewriting):
         inner = jnp.asarray(self.function.discrepancy(own, terms), terms.dtype)
         if not self.plan.lifts:
             return inner
-        written, lifted = self.function(*own), self.evaluate(point, {}, with_terms=True)[0]
+        written, lifted = self.written(own), self.nodes(point, {}, with_terms=True)[0]
         rounding = ULPS * jnp.finfo(terms.dtype).eps * jnp.abs(lifted)
         excess = jnp.abs(written - lifted) - rounding
         return jnp.maximum(inner, jnp.where(excess <= 0, 0, jnp.minimum(excess / terms, 1)))
@@ -131,8 +141,8 @@ class Unkinked(AbstractRewriting):
             fixed, point = tree.constant((self, point))
             zero = fixed._zeros(point, solution)
             own = tree.map(lambda v, zero: jnp.where(zero, 0, v), own, zero)
-            lifted = fixed.evaluate(point, {}, with_terms=True)[0]
-            value += fixed.function(*tree.constant(own)) - lifted
+            lifted = fixed.nodes(point, {}, with_terms=True)[0]
+            value += fixed.written(tree.constant(own)) - lifted
         if self.calls is not None:
             solution = dataclasses.replace(solution, evaluations=solution.evaluations + self.calls)
         solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
@@ -142,7 +152,7 @@ class Unkinked(AbstractRewriting):
         """The entries that the multipliers prove to be zero, and that are so but for rounding."""
         own, added = self.split(point)
         values = inputs(self.plan, self.function, own, self.derived)
-        zero = {v: jnp.zeros(v.shape, bool) for nodes in self.plan.variables for v in nodes}
+        zero = {v: jnp.zeros(v.shape, bool) for side in self.plan.variables for v in side}
         small = jnp.maximum(jnp.finfo(tree.dtype(own)).eps ** 0.5, 10 * solution.residual)
         small *= 1 + tree.largest(own)
         for lift, sound in zip(self.plan.lifts, self.sound, strict=True):
@@ -168,7 +178,7 @@ def _sides(problem: Lagrangian, start: Point) -> tuple:
     problem, start = tree.constant((problem, start))
     function = cast(Unkinked, problem.function)
     start = Point(problem.X.confine(start.x), problem.Y.confine(start.y))
-    return fence.sides(function.plan.poles, function.evaluate, start)
+    return fence.sides(function.plan.poles, function.nodes, start)
 
 
 def _fenced(problem: Lagrangian, start: Point) -> tuple[Lagrangian, Point]:

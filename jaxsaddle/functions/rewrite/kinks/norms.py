@@ -143,6 +143,9 @@ def _is_power_sum(graph: Graph, v: Node, power: float) -> bool:
     """Whether v is Σ |u|^power, whose root is a norm that has no rule."""
     while v.op == "reduce_sum" or is_scaling(v):
         v = next(u for u in v.inputs if u.players)
+    kind = kind_of(v)
+    if isinstance(kind, Power):
+        return math.isclose(kind.p, power, rel_tol=1e-6)
     if not math.isclose(exponent(v) or 0, power, rel_tol=1e-6):
         return False
     return power % 2 == 0 or sure_range(graph, v.inputs[0]).low >= 0

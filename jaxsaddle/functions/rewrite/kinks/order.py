@@ -9,10 +9,10 @@ import numpy as np
 
 from .graph import Graph, Node
 from .kinds import Abs, TopSum, TopSums
+from .operations import curve
 from .pieces import extreme, kind_of, kink, least_value, signed
-from .spectral import Nuclear, TopEigenvalue, TopEigenvalues, dilation
+from .spectral import Nuclear, TopEigenvalue, TopEigenvalues, dilation, realified
 
-_INDEX_MOVES = "broadcast_in_dim", "convert_element_type", "slice", "rev", "squeeze"
 # Up to this many dual variables for weights by rank are worth it: Newton steps can follow their
 # bounds from inside, and not the faces of a permutahedron.
 FEW_PAIRS = 2**12
@@ -37,7 +37,7 @@ def ranked(node: Node) -> Ranked | None:
         ranks = range(node.shape[axis])
         count = node.inputs[0].shape[axis]
         return Ranked(node, axis, count, tuple(ranks if op == "top_k" else ranks[::-1]))
-    if op in ("eigh", "svd") and node.index == (op == "eigh") and node.inputs[0].is_real:
+    if op in ("eigh", "svd") and node.index == (op == "eigh"):
         if params["subset_by_index"] is not None or not params.get("sort_eigenvalues", True):
             return None
         ranks = range(node.shape[-1])
@@ -70,23 +70,38 @@ def _entries(graph: Graph, found: Ranked, side: int) -> tuple[Node, float]:
 
 def _symmetric(graph: Graph, source: Node) -> Node:
     """The matrix that `eigh` reads from one triangle."""
-    half = (lambda a: a) if source.params["lower"] else (lambda a: a.mT)
-    return graph.call(lambda a: jnp.tril(half(a)) + jnp.tril(half(a), -1).mT, source.inputs[0])
+
+    def whole(a: jax.Array) -> jax.Array:
+        a = a if source.params["lower"] else a.mT.conj()
+        below = jnp.tril(a, -1)
+        lower = jnp.tril(a) if source.inputs[0].is_real else jnp.tril(a.real) + 1j * below.imag
+        return lower + below.mT.conj()
+
+    return graph.call(whole, source.inputs[0])
+
+
+def _spectral_sum(graph: Graph, source: Node, count: int, whole: bool, side: int) -> Node | None:
+    is_svd, copies = source.op == "svd", 1 if source.inputs[0].is_real else 2
+    u = source.inputs[0] if is_svd else _symmetric(graph, source)
+    u = u if copies == 1 else graph.call(realified, u)
+    if whole:
+        trace = lambda a: jnp.trace(a, 0, -2, -1)
+        result = kink(graph, Nuclear(), u, 0) if is_svd else graph.call(trace, u)
+    elif is_svd and side < 0:
+        return None
+    else:
+        copies = 1 if count == 1 else copies
+        kind = TopEigenvalue() if count == 1 else TopEigenvalues(copies * count)
+        u = graph.call(dilation, u) if is_svd else signed(graph, side, u)
+        result = signed(graph, side, kink(graph, kind, u, 0 if is_svd else -math.inf))
+    return result if copies == 1 else graph.call(lambda t: t / 2, result)
 
 
 def _end_sum(graph: Graph, found: Ranked, count: int, side: int) -> Node | None:
     """The sum of the `count` largest, or with a negative `side` the smallest."""
     source, whole = found.source, count == found.length
-    if source.op == "svd" and (whole or side < 0):
-        return kink(graph, Nuclear(), source.inputs[0], 0) if whole else None
     if source.op in ("eigh", "svd"):
-        is_svd = source.op == "svd"
-        u = graph.call(dilation, source.inputs[0]) if is_svd else _symmetric(graph, source)
-        if whole:
-            return graph.call(lambda a: jnp.trace(a, 0, -2, -1), u)
-        kind = TopEigenvalue() if count == 1 else TopEigenvalues(count)
-        result = kink(graph, kind, signed(graph, side, u), 0 if is_svd else -math.inf)
-        return signed(graph, side, result)
+        return _spectral_sum(graph, source, count, whole, side)
     if whole:
         return graph.call(lambda u: u.sum(found.axis), source.inputs[0])
     if count == 1:
@@ -125,6 +140,24 @@ def _halves(graph: Graph, v: Node) -> tuple[Node, Node] | None:
     return signed(graph, sign, size), signed(graph, sign, sides[0])
 
 
+def _under_curve(graph: Graph, node: Node) -> Ranked | None:
+    """A rising curve of sorted entries, as the sorted values of that curve."""
+    shape = curve(node)
+    if shape is None or any(u.literal is None for u in node.inputs[1:]):
+        return None
+    found = ranked(node.inputs[0])
+    if found is None or found.sign < 0 or found.source.op not in ("sort", "top_k"):
+        return None
+    source, rises = found.source, shape.direction > 0 and not shape.positive
+    is_positive = shape.direction >= 0 and least_value(graph, source.inputs[0], 1) >= 0
+    if len(source.inputs) > 1 or not (is_positive or (rises and shape.bend > 0)):
+        return None
+    own = jnp.logaddexp if node.params.get("was") == "logaddexp()" else lambda *u: node.fn(*u)[0]
+    constants = [np.asarray(u.literal, u.dtype) for u in node.inputs[1:]]
+    new = graph.call(lambda u: own(u, *constants), source.inputs[0])
+    return found._replace(source=graph.remake(source, new))
+
+
 def reduction(graph: Graph, node: Node) -> Node | None:
     """`sum`, `max` and `min` along axes."""
     (v,), axes = node.inputs, tuple(node.params["axes"])
@@ -134,7 +167,8 @@ def reduction(graph: Graph, node: Node) -> Node | None:
         return result
     if node.op == "reduce_sum" and len(v.shape) - 1 in axes and (halves := _halves(graph, v)):
         return graph.call(lambda size, trace: (size.sum(axes) + trace.sum(axes)) / 2, *halves)
-    found, sign = ranked(v) or _spectrum_size(graph, v), -1 if node.op == "reduce_min" else 1
+    found = ranked(v) or _under_curve(graph, v) or _spectrum_size(graph, v)
+    sign = -1 if node.op == "reduce_min" else 1
     if found and found.axis in axes:
         if node.op != "reduce_sum":
             found = found._replace(ranks=((min if sign == found.sign else max)(found.ranks),))
@@ -161,37 +195,6 @@ def _under_square(graph: Graph, node: Node) -> Node | None:
     if found is None or found.source.op != "svd" or found.sign < 0:
         return None
     return graph.call(jnp.square, graph.remake(node, v.inputs[0]))
-
-
-def looked_up(graph: Graph, node: Node) -> Node | None:
-    """v[argmax(v)], and v at some of the indices that sort it, for a vector v."""
-    v, index, steps = node.inputs[0], node.inputs[-1], []
-    if len(v.shape) != 1 or math.prod(node.shape) != math.prod(index.shape):
-        return None
-    while index.op in _INDEX_MOVES or (index.op == "select_n" and _wraps(index)):
-        steps += [index] if index.op in ("slice", "rev") else []
-        index = index.inputs[index.op == "select_n"]
-    key = index.inputs[0] if index.inputs else index
-    sign = 1 if key is v else -1 if key.op == "neg" and key.inputs[0] is v else 0
-    if sign and index.op in ("argmax", "argmin") and not steps:
-        result = graph.call(jnp.max if index.op == "argmax" else jnp.min, key)
-    elif sign and index.op == "top_k":
-        result = graph.call(lambda u: jax.lax.top_k(u, index.params["k"])[0], key)
-    elif sign and index.op == "sort" and index.index and index.inputs[index.index].op == "iota":
-        result = graph.call(jnp.sort, key)
-    else:
-        return None
-    if any(len(step.inputs[0].shape) != 1 for step in steps):
-        return None
-    for step in reversed(steps):
-        result = graph.remake(step, result, dtype=result.dtype)
-    return graph.call(lambda u: u.reshape(node.shape), signed(graph, sign, result))
-
-
-def _wraps(node: Node) -> bool:
-    """Whether it is where(i < 0, i + n, i), which leaves a true index as it is."""
-    test, index = node.inputs[:2]
-    return test.op == "lt" and test.inputs[0] is index and test.inputs[1].literal == 0
 
 
 def staircase(graph: Graph, node: Node) -> Node | None:

@@ -80,7 +80,8 @@ class Plan:
     @functools.cached_property
     def derived(self) -> list[Node]:
         """The nodes of data that are computed once for a solve."""
-        nodes = ancestors([self.output, *(v.params["holds"] for v in self.provided)])
+        beside = (v.params[name] for v in self.provided for name in ("holds", "zero"))
+        nodes = ancestors([self.output, *filter(None, beside)])
         return [v for v in nodes if v.op == "derived"]
 
     @property

@@ -122,15 +122,12 @@ class Domain(NamedTuple):
     bounded: bool  # by parameters of the set, which are numbers and may be traced
     free: bool
     box: bool  # each entry is constrained by itself
-    budget: bool  # a sum of its entries is given, so that it is hardly ever zero
 
 
 def domain(space: sets.AbstractSet) -> Domain:
     free = isinstance(space, sets.Free)
     bounded = isinstance(space, sets.Projection) or bool(_limits(space))
-    sums = sets.Simplex, sets.CappedSimplex, sets.Entropy, sets.BoxHyperplane
-    budget = any(isinstance(member, sums) for member in _members(space))
-    return Domain(_is_nonnegative(space), bounded, free, is_box(space), budget)
+    return Domain(_is_nonnegative(space), bounded, free, is_box(space))
 
 
 def _members(space: Any) -> list:

@@ -15,6 +15,7 @@ from ....sets.derived import Each
 from . import branches, gram, loops, norms, order, pieces, windows
 from .graph import Graph, Node
 from .kinds import AbstractKink
+from .lookups import looked_up
 from .moduli import real_part
 
 
@@ -62,8 +63,8 @@ RULES: dict[str, Callable[[Graph, Node], Node | None]] = {
     "reduce_window_min": windows.pooled,
     "scatter-max": windows.segments,
     "scatter-min": windows.segments,
-    "gather": order.looked_up,
-    "dynamic_slice": order.looked_up,
+    "gather": looked_up,
+    "dynamic_slice": looked_up,
     "reduce_max": order.reduction,
     "reduce_min": order.reduction,
     "reduce_sum": order.reduction,

@@ -69,7 +69,10 @@ def agree(written: Callable, new: Callable, like: Array) -> Bool[Array, ""]:
     return jax.vmap(trial)(jnp.arange(len(sizes)), sizes).all()
 
 
-def provided(graph: Graph, holds: Node, new: Node, written: Node) -> Node:
-    """`new`, which equals `written` if the data pass a test. If they do not, `written` is used."""
-    params = {"holds": holds, "written": written}
+def provided(graph: Graph, holds: Node, new: Node, written: Node, zero: Node | None = None) -> Node:
+    """`new`, which equals `written` if the data pass a test. If they do not, `written` is used.
+
+    `zero` is a term of no value, for those derivatives by the data that `new` lacks.
+    """
+    params = {"holds": holds, "written": written, "zero": zero}
     return graph.add(Node("provided", (new,), new.shape, new.dtype, lambda v: [v], params))

@@ -18,6 +18,11 @@ def dilation(u: Array) -> Array:
     return corner + corner.mT
 
 
+def realified(u: Array) -> Array:
+    """The real matrix that has each eigenvalue and singular value of a complex one twice."""
+    return jnp.block([[u.real, -u.imag], [u.imag, u.real]])
+
+
 def _identity(u: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(u.shape[-1], dtype=u.dtype), u.shape)
 
