@@ -102,14 +102,14 @@ def find_units(
 
 
 def _change(first: Array, far: Array, near: Array) -> Array:
-    """|far − first|, unless that dwarfs both the value and its slope, as an exponential may.
+    """|far − first|; or zero, for unknown, if an exponential has made it dwarf value and slope.
 
     `near` is the value after the part √ε of the way. The solve mends a unit that is off by 1/√ε,
     but not one that underflows.
     """
-    root = jnp.finfo(first.dtype).eps ** 0.5
+    root, change = jnp.finfo(first.dtype).eps ** 0.5, jnp.abs(far - first)
     most = (jnp.abs(first) + jnp.abs(near - first) / root) / root
-    return jnp.minimum(jnp.abs(far - first), where(most > 0, most, jnp.inf))
+    return where((change > most) & (most > 0), 0, change)
 
 
 def _grow(lengths: Point, slopes: Point, first: Array) -> Point:

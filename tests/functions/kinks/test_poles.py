@@ -111,3 +111,10 @@ def test_a_matrix_inverse_in_a_constraint_whose_multiplier_starts_at_zero():
 def test_explain_names_a_pole_unless_the_set_rules_it_out():
     assert f"`division` at {__file__}" in js.explain(orders, np.ones(3), args=COSTS)
     assert "division" not in js.explain(orders, np.ones(3), X=js.sets.NonNegative(), args=COSTS)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: -1 / (x - 5), lambda x: (x - 5) ** -2, lambda x: 1 / (x - 5)]
+)
+def test_a_negative_start_is_held_only_where_the_other_side_cannot_be_convex(f):
+    assert np.isnan(as_solved(lambda x: f(x).sum())(INSIDE + 5)) == (f(6.0) < 0)

@@ -15,6 +15,7 @@ from ....core.problem import Point
 from ....linalg.probes import noise
 from .graph import Node
 from .poles import Pole
+from .verdicts import orientation
 
 # L at a point, with these functions for some nodes; and the values of all nodes.
 Evaluate = Callable[[Point, Mapping[Node, Callable]], tuple[Array, Mapping[Node, Any]]]
@@ -46,8 +47,8 @@ def _is_definite(M: Array, side: Any) -> Bool[Array, "..."]:
     return jnp.isfinite(factor).all((-2, -1))
 
 
-def _matters(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
-    """The entries of the nodes that L depends on beside the start, where no multiplier is zero."""
+def _shares(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
+    """Each node times its weight in L. That is beside the start, where no multiplier is zero."""
     nodes = list(dict.fromkeys(pole.node for pole in poles if not pole.matrix))
     small = jnp.finfo(tree.dtype(start)).eps ** 0.5
     draws = noise(start, jnp.int32(0))
@@ -59,23 +60,29 @@ def _matters(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[No
         return evaluate(near, {v: functools.partial(own, v, factor) for v, factor in pairs})[0]
 
     slopes = jax.grad(scaled)([jnp.ones(v.shape, v.dtype) for v in nodes]) if nodes else []
-    return {node: slope != 0 for node, slope in zip(nodes, slopes, strict=True)}
+    return dict(zip(nodes, slopes, strict=True))
 
 
 def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
-    """For each pole ±1 by the side of the start, and 0 for an entry or a matrix that is free."""
-    values, matters = evaluate(start, {})[1], _matters(poles, evaluate, start)
+    """For each pole ±1 by the side of the start, and 0 for an entry or a matrix that is free.
+
+    A negative entry is free unless L can be convex on that side only. Otherwise it is likely to
+    have started outside the domain, and constraints may yet bring it in.
+    """
+    values, shares = evaluate(start, {})[1], _shares(poles, evaluate, start)
 
     def side(pole: Pole) -> Array:
         u = values[pole.subject]
         if pole.matrix:
             sign = jnp.sign(jnp.trace(u, 0, -2, -1).real)
             return jnp.where(_is_symmetric(u) & _is_definite(u, sign), sign, 0)
-        counts = matters[pole.node]
+        share = orientation(pole.subject) * shares[pole.node]
+        counts = share != 0
         if pole.node.op == "pow":  # Its exponent may be data.
             counts &= values[pole.node.inputs[1]] < 0
         counts = counts if pole.entrywise else counts.any()
-        return jnp.where(counts & ~jnp.isnan(u), jnp.sign(u), 0)
+        negative = (u < 0) & (share > 0) if pole.is_odd else False
+        return jnp.where(counts & (u > 0), 1, jnp.where(counts & negative, -1, 0))
 
     return tuple(side(pole).astype(jnp.int8) for pole in poles)
 

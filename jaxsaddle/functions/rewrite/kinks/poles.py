@@ -5,7 +5,7 @@ other, so nothing would tell a long step that it has left the domain.
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 from .graph import Node, ancestors
@@ -24,11 +24,22 @@ class Pole(NamedTuple):
     entrywise: bool = False  # the subject broadcasts to the node
 
     @property
+    def is_odd(self) -> bool:
+        """Whether the node turns its sign with the subject, so that only one side is convex."""
+        divides = self.node.op == "div"
+        is_scaled = _is_scaled(self.node.inputs[divides], [self.subject])
+        return is_scaled and (divides or (exponent(self.node) or 0) % 2 == 1)
+
+    @property
     def name(self) -> str:
         others = {"div": "division", "integer_pow": "power", "pow": "power", "lgamma": "gammaln"}
         if self.matrix:
             return "inverse" if self.node.op == "lu" else "determinant"
         return others.get(self.node.op, self.node.params.get("was", self.node.op))
+
+
+def _is_scaled(node: Node, factors: Container[Node]) -> bool:
+    return all(v.inputs and is_affine(v) for v in ancestors([node], factors) if v.players)
 
 
 def _takes_matrix(node: Node) -> bool:
@@ -63,8 +74,7 @@ def _subjects(node: Node) -> list[tuple[Node, bool]]:
     if power is None or power >= 1 or (power == 0 and op != "log"):
         return []
     found = list(_factors(first, even=power <= 0))
-    is_scaled = all(is_affine(v) for v in ancestors([first], dict(found)) if v.players)
-    return [] if is_scaled and not (power < 0 and power % 1 == 0) else found
+    return found if (power < 0 and power % 1 == 0) or not _is_scaled(first, dict(found)) else []
 
 
 class _Search:
