@@ -29,6 +29,8 @@ ULPS = 16
 CANCELLATION = 32
 # A block is tiny under the rounding unit to this power.
 TINY_POWER = 0.6
+# No step of the test is longer than the largest number to this power.
+STEP_POWER = 0.8
 
 
 class Scales(NamedTuple):
@@ -89,7 +91,7 @@ def residual(
     sets: Point, point: Point, value: Array, gradient: Point, scales: Scales
 ) -> tuple[Point, Reading]:
     """The projected gradient, from a step of size/terms, and the reading that it gives."""
-    longest = jnp.finfo(tree.dtype(point)).max ** 0.8
+    longest = jnp.finfo(tree.dtype(point)).max ** STEP_POWER
     # Rounding would lose the step of a coordinate that has outgrown its size.
     size = tree.map(lambda size, z: jnp.maximum(size, 1e-3 * jnp.abs(z)), scales.size, point)
     step = tree.map(lambda a, b: clip(a / b, 1 / longest, longest), size, scales.terms)
@@ -106,6 +108,18 @@ def residual(
     # Outside the domain of L a formula such as 1/x for the slope of log x may still work.
     merit = where(jnp.isfinite(value), merit, jnp.nan)
     return projected, Reading(where(jnp.isnan(merit), jnp.nan, error), merit)
+
+
+def unresolved(point: Point, gradient: Point, scales: Scales) -> Float[Array, ""]:
+    """The error that `residual` may miss, where a step that it has to cut is lost in rounding."""
+    limits = jnp.finfo(tree.dtype(point))
+
+    def leaf(z: Array, slope: Array, size: Array, terms: Array) -> Array:
+        finest = limits.eps * jnp.abs(z) / limits.max**STEP_POWER
+        is_cut = size / terms > limits.max**STEP_POWER
+        return where(is_cut, jnp.minimum(jnp.abs(slope), finest) / terms, 0)
+
+    return tree.largest(tree.map(leaf, point, gradient, *scales))
 
 
 def terms(
@@ -141,7 +155,10 @@ def terms(
     total, answer, jump, extent, present, levelled, absorbed = map(jnp.stack, summed)
     faint = (answer == 0) & (extent == 0)
 
-    hidden = _hidden(hessian, centre, faint & jnp.stack(vanished), seed)
+    # A block whose units are on their limit is faint for want of range, not because it is zero.
+    limit = units.longest(tol.dtype) / 2
+    ranged = jnp.stack([tree.largest(tree.map(jnp.reciprocal, v)) < limit for v in centre.units])
+    hidden = _hidden(hessian, centre, faint & jnp.stack(vanished) & ranged, seed)
     trust = _trust(found, jnp.stack([total, present], 1), present / levelled, absorbed, tol)
 
     def allow(change: Array, hidden: Array, slope: Array) -> Array:

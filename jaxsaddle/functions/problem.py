@@ -157,6 +157,7 @@ class Lagrangian(AbstractProblem):
         residual, reading = optimality.residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
         error = jnp.maximum(reading.error, self.function.discrepancy(point, total))
+        error = jnp.maximum(error, optimality.unresolved(point, gradient, scales))
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         error = where(found.bent & ~found.nonconvex, jnp.maximum(error, 1), error)
 

@@ -90,3 +90,15 @@ def test_multipliers_catch_up_with_an_x_that_runs_through_its_constraints(seed):
     objective = cp.Minimize(np.linalg.solve(mixing.T, costs) @ x)
     exact = cp.Problem(objective, [cp.log_sum_exp(v @ x) <= 3.5 for v in rows]).solve("CLARABEL")
     assert sol.success and sol.value == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.long
+def test_a_multiplier_beyond_the_range_of_float32_units_passes_only_if_it_is_right():
+    losses, gains, x = LOSSES.astype(np.float32), GAINS.astype(np.float32), cp.Variable(6)
+    exact = cp.Problem(cp.Minimize(GAINS @ x), [RISKS[3][1](LOSSES @ x) <= 1]).solve("CLARABEL")
+    L = lambda x, y, unit: gains @ x + unit * y * (RISKS[3][0](losses @ x) - 1)
+    for power in -30, -24, -22, -12, 12, 22, 24, 30:
+        start, unit = (np.zeros(6, np.float32), np.float32(0)), np.float32(10.0**power)
+        sol = js.solve(L, *start, None, js.sets.NonNegative(), unit, max_steps=2000)
+        assert sol.success or abs(power) > 17
+        assert not sol.success or gains @ sol.x == pytest.approx(exact, rel=1e-3)

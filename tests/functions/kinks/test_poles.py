@@ -76,6 +76,7 @@ def orders(x, _, costs):
     return costs @ x + jnp.sum(NEEDS / x)
 
 
+@pytest.mark.long
 def test_each_member_of_a_batch_keeps_its_own_side_and_has_derivatives():
     L = lambda x, _, scale: scale * orders(x, None, COSTS)
     fit = lambda start, costs: js.solve(orders, start, None, args=costs, **QUICK).x
@@ -96,6 +97,7 @@ def test_a_run_is_fenced_and_has_the_arrays_that_it_had_without(tmp_path):
     np.testing.assert_allclose(sol.x, np.sqrt(NEEDS / COSTS), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_matrix_inverse_in_a_constraint_whose_multiplier_starts_at_zero():
     rng = np.random.default_rng(0)
     shapes, costs = rng.normal(size=(6, 5, 5)), rng.normal(size=6)

@@ -30,6 +30,7 @@ def test_a_piecewise_penalty_has_exact_zeros_and_derivatives_by_its_knots():
     assert not x[:, [0, 3]].any()
 
 
+@pytest.mark.long
 def test_a_maximiser_with_a_table_of_utilities_in_float32():
     """Each y stops at the knot where the slope of the table passes its price."""
     knots, prices = np.float32([0, 1, 3, 4]), np.float32([3.5, 2.5, 1.5, 0.25])
@@ -58,6 +59,7 @@ def shrinkage(x, _, Q):
     return jnp.sum((x - np.array([0.3, -0.2, 3, 4])) ** 2) / 2 + size.sum()
 
 
+@pytest.mark.long
 def test_roots_of_quadratic_forms_may_be_zero_and_singular():
     solve = jax.jit(lambda Q: js.solve(shrinkage, np.ones(4), None, args=Q, **QUICK))
     for factor in np.array([[2, 1], [0.5, -1]]), np.diag([0, 2.0]), np.array([[0.7, 0.9]]):
@@ -116,6 +118,7 @@ def test_the_noise_of_a_root_that_is_kept_is_no_proof_of_nonconvexity():
     assert portfolio(kinks="keep", max_steps=20_000).status == js.Status.stalled
 
 
+@pytest.mark.long
 def test_a_cvar_that_is_spelled_with_a_quantile():
     losses, w = A[:20] + b[:20, None], cp.Variable(6, nonneg=True)
     L = lambda w, _: cvar(losses @ w, 0.75)
