@@ -156,9 +156,8 @@ def terms(
     faint = (answer == 0) & (extent == 0)
 
     # A block whose units are on their limit is faint for want of range, not because it is zero.
-    limit = units.longest(tol.dtype) / 2
-    ranged = jnp.stack([tree.largest(tree.map(jnp.reciprocal, v)) < limit for v in centre.units])
-    hidden = _hidden(hessian, centre, faint & jnp.stack(vanished) & ranged, seed)
+    cut = jnp.stack([units.is_cut(v, tol.dtype) for v in centre.units])
+    hidden = _hidden(hessian, centre, faint & jnp.stack(vanished) & ~cut, seed)
     trust = _trust(found, jnp.stack([total, present], 1), present / levelled, absorbed, tol)
 
     def allow(change: Array, hidden: Array, slope: Array) -> Array:

@@ -159,7 +159,9 @@ class Lagrangian(AbstractProblem):
         error = jnp.maximum(reading.error, self.function.discrepancy(point, total))
         error = jnp.maximum(error, optimality.unresolved(point, gradient, scales))
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
-        error = where(found.bent & ~found.nonconvex, jnp.maximum(error, 1), error)
+        # Nor are first units that were cut: no sweep has yet brought the others into line.
+        doubt = (found.bent & ~found.nonconvex) | (fresh & units.is_cut(unit, tol.dtype))
+        error = where(doubt, jnp.maximum(error, 1), error)
 
         progress, trend, status, pace = diagnosis.judge(
             progress, trend, centre, found, terms, residual, error, steps, tol

@@ -9,7 +9,7 @@ scalings, whose units may differ by any factor.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._util import tree
 from .._util.inline import clip, where
@@ -30,6 +30,11 @@ WIDEST = 30
 def longest(dtype: jnp.dtype) -> float:
     """The longest unit, and one over the shortest. The square of a longer one might overflow."""
     return jnp.finfo(dtype).max ** 0.45
+
+
+def is_cut(units: PyTree, dtype: jnp.dtype) -> Bool[Array, ""]:
+    """Whether some are as short as they may be, and so perhaps far too long."""
+    return tree.largest(tree.map(jnp.reciprocal, units)) >= longest(dtype) / 2
 
 
 def energy(terms: Point, point: Point, units: Point) -> Float[Array, ""]:
