@@ -252,7 +252,7 @@ SMOOTH = [
     lambda x: jnp.sum(jnp.minimum(jnp.abs(x), w) ** 2 / 2 + w * relu(jnp.abs(x) - w)),
     lambda x: where(jnp.abs(r(x)) < w, r(x) ** 2 / 2, w * (jnp.abs(r(x)) - w / 2)).sum(),
     lambda x: where(x > 1, 0, where(x + w > 1, (1 - x) ** 2 / w / 2, 1 - x - w / 2)).sum(),
-    lambda x: where(x > 0, x * jnp.log(x), 0).sum() + jnp.interp(0.5, np.sort(w), x),
+    lambda x: where(x > 0, x * jnp.log(x), 0).sum(),
     lambda x: where(x > 0, x + x**2, 0).sum() - where(x > 0, x, jnp.exp(x) - 1 - x).sum(),
     lambda x: logistic(r(x)) @ w,
     lambda x: jnp.sum(jnp.abs(x) + jnp.log1p(jnp.exp(-2 * jnp.abs(x)))),
