@@ -22,7 +22,8 @@ from ..method.update import Iterate, MultiplierUpdate, UnprojectedUpdate
 from ..sets.bounds import is_box
 from .degree import Degree, degrees
 from .function import AbstractFunction
-from .problem import FunctionStructure, Lagrangian
+from .problem import Lagrangian
+from .structure import FunctionStructure
 
 _ARRAYS = lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 

@@ -22,7 +22,8 @@ from ...core.status import Status
 from ...method.cut import Response, Trial
 from ...sets import Product, as_set
 from ..function import AbstractFunction
-from ..problem import FunctionStructure, Lagrangian
+from ..problem import Lagrangian
+from ..structure import FunctionStructure
 from .base import AbstractRewriting
 
 

@@ -88,13 +88,13 @@ def provisions(plan: Plan, values: dict[Node, Any], assured: bool) -> dict[Node,
     """The functions of the nodes that are `provided`, whose tests may be `assured` to hold."""
     given = dict(values)
 
-    def choose(holds: Node, written: Node, zero: Node | None, new: Array) -> Array:
+    def choose(new: Array, *, holds: Node, written: Node, zero: Node | None) -> Array:
         guards = {written: functools.partial(guarded_root, 0.5)} if zero else {}
         whole = lambda: new + evaluate([zero], dict(given))[0] if zero else new
         fallback = lambda: evaluate([written], dict(given), guards)[0]
         return whole() if assured else jax.lax.cond(given[holds], whole, fallback)
 
-    return {v: functools.partial(choose, *v.params.values()) for v in plan.provided}
+    return {v: functools.partial(choose, **v.params) for v in plan.provided}
 
 
 def rewritten(

@@ -44,7 +44,7 @@ class Unkinked(AbstractRewriting):
     sound: tuple[Bool[Array, ""] | None, ...]
     calls: Int[ArrayLike, ""] | None  # of the gradient, for a warm start
     derived: tuple[Array, ...]  # the values of `plan.derived`
-    plan: Plan = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True, repr=False)  # As a tree, its graph is far too long.
     sides: tuple = ()  # of `plan.poles`, if they are fenced off
     assured: bool = eqx.field(static=True, default=False)
     finite: bool | None = eqx.field(static=True, default=False)

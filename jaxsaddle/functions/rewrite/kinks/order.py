@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .entrywise import step
 from .graph import Graph, Node
 from .kinds import Abs, TopSum, TopSums
 from .operations import curve
@@ -53,8 +54,8 @@ def ranked(node: Node) -> Ranked | None:
         return found._replace(ranks=found.ranks[::-1]) if alone else None
     if any(a != b for k, (a, b) in enumerate(zip(before, node.shape, strict=True)) if k != axis):
         return None
-    step = params["strides"][axis] if params["strides"] else 1
-    taken = slice(params["start_indices"][axis], params["limit_indices"][axis], step)
+    stride = params["strides"][axis] if params["strides"] else 1
+    taken = slice(params["start_indices"][axis], params["limit_indices"][axis], stride)
     return found._replace(ranks=found.ranks[taken])
 
 
@@ -120,10 +121,16 @@ def _sum(graph: Graph, found: Ranked) -> Node | None:
     return None
 
 
+def _all_eigenvalues(node: Node) -> Ranked | None:
+    found = ranked(node)
+    is_whole = found and found.source.op == "eigh" and len(found.ranks) == found.length
+    return found if is_whole else None
+
+
 def _spectrum_size(graph: Graph, v: Node) -> Ranked | None:
     """The singular values, if `v` holds the absolute values of all eigenvalues."""
-    found = ranked(v.inputs[0]) if isinstance(kind_of(v), Abs) else None
-    if found is None or found.source.op != "eigh" or len(found.ranks) < found.length:
+    found = _all_eigenvalues(v.inputs[0]) if isinstance(kind_of(v), Abs) else None
+    if found is None:
         return None
     values = lambda a: jnp.linalg.svd(a, compute_uv=False)
     return ranked(graph.call(values, _symmetric(graph, found.source)))
@@ -133,8 +140,7 @@ def _halves(graph: Graph, v: Node) -> tuple[Node, Node] | None:
     """|λ| and λ, if `v` is max(λ, 0) for all eigenvalues λ; or their like for a minimum."""
     sign, hinge = (-1, v.inputs[0]) if v.op == "neg" else (1, v)
     sides = [side for side in graph.notes.get(("sides", hinge), ()) if side.literal != 0]
-    found = ranked(sides[0]) if len(sides) == 1 else None
-    if found is None or found.source.op != "eigh" or len(found.ranks) < found.length:
+    if len(sides) != 1 or not _all_eigenvalues(sides[0]):
         return None
     size = graph.call(lambda u: jnp.abs(u).sum(-1, keepdims=True), sides[0])
     return signed(graph, sign, size), signed(graph, sign, sides[0])
@@ -142,8 +148,8 @@ def _halves(graph: Graph, v: Node) -> tuple[Node, Node] | None:
 
 def _under_curve(graph: Graph, node: Node) -> Ranked | None:
     """A rising curve of sorted entries, as the sorted values of that curve."""
-    shape = curve(node)
-    if shape is None or any(u.literal is None for u in node.inputs[1:]):
+    shape, own = curve(node), step(graph, node)
+    if shape is None or own is None or any(u.literal is None for u in node.inputs[1:]):
         return None
     found = ranked(node.inputs[0])
     if found is None or found.sign < 0 or found.source.op not in ("sort", "top_k"):
@@ -152,9 +158,8 @@ def _under_curve(graph: Graph, node: Node) -> Ranked | None:
     is_positive = shape.direction >= 0 and least_value(graph, source.inputs[0], 1) >= 0
     if len(source.inputs) > 1 or not (is_positive or (rises and shape.bend > 0)):
         return None
-    own = jnp.logaddexp if node.params.get("was") == "logaddexp()" else lambda *u: node.fn(*u)[0]
     constants = [np.asarray(u.literal, u.dtype) for u in node.inputs[1:]]
-    new = graph.call(lambda u: own(u, *constants), source.inputs[0])
+    new = graph.call(lambda u: own.function(u, *constants), source.inputs[0])
     return found._replace(source=graph.remake(source, new))
 
 
