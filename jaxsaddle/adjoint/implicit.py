@@ -23,7 +23,7 @@ from ..method.structure import structure_of
 from .base import AbstractAdjoint
 from .batching import by_groups
 from .failure import guarded
-from .preconditioner import raise_weak_rows
+from .preconditioner import lower_strong_rows, raise_weak_rows
 from .sensitivity import point_change, value_change
 
 
@@ -84,6 +84,12 @@ class _Found(NamedTuple):
     tol: Array
     adjoint: ImplicitAdjoint
 
+    def refitted(self, problem: AbstractProblem) -> "_Found":
+        """With a metric that suits the curvature at the answer, unless that is constant."""
+        if structure_of(problem).units is not None:
+            return self
+        return self._replace(metric=lower_strong_rows(self.metric, constant(problem), self.point))
+
     def step(self, problem: AbstractProblem) -> Point:
         """The diagonal t, which weighs a coordinate against its gradient to tell if it is held."""
         point, full = self.point, [isinstance(t, AbstractMatrixStep) for t in self.metric]
@@ -100,7 +106,8 @@ class _Found(NamedTuple):
         max_steps = where(self.success, jnp.int32(self.adjoint.max_steps), 0)
         metric = self.metric
         if structure_of(problem).units is None:  # Otherwise it is equilibrated from the start.
-            metric = constant(raise_weak_rows(metric, K, P, self.point))
+            sets = Point(problem.X, problem.Y)
+            metric = constant(raise_weak_rows(metric, sets, K, P, self.point))
         structure, step = structure_of(constant(problem)), self.step(problem)
 
         def solve(b: Point, M: Callable | None = None, transposed: Any = None) -> Point:
@@ -144,7 +151,8 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     point = _point(problem, found)  # A higher derivative comes back to this rule.
 
     def derivative(change: PyTree) -> Point:
-        return point_change(problem, change, point, found.step(problem), found.solver)
+        own = found.refitted(problem)
+        return point_change(problem, change, point, own.step(problem), own.solver)
 
     return point, guarded(derivative, change, found.success)
 

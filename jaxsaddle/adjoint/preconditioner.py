@@ -7,16 +7,18 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._backend.decompositions import triangular_inverse
 from .._util import tree
 from .._util.inline import where
 from ..core.metric import Metric
-from ..core.problem import Point
-from ..linalg.probes import noise
+from ..core.problem import AbstractProblem, Point
+from ..linalg.probes import noise, signs
 from ..linalg.steps import DenseStep
+from ..sets import AbstractSet
 
 SWEEPS, PROBES = 4, 4
-# The norm to which a weak row of the preconditioned matrix is raised.
-LEAST_NORM = 0.1
+# The norms to which a weak row of the preconditioned matrix is raised, and a strong one lowered.
+LEAST_NORM, MOST_NORM = 0.1, 4.0
 # A row of fewer roundings than this counts as zero.
 ULPS = 100
 
@@ -28,32 +30,82 @@ def _root_times(step: PyTree, v: PyTree) -> PyTree:
     return unflatten(jnp.matmul(flat, step.root, precision="highest"))
 
 
-def raise_weak_rows(metric: Metric, K: Callable, P: Callable, like: Point) -> Metric:
+def _row_norms(matrix: Callable, steps: Metric, like: Point, sweep: Array, draw: Callable) -> Point:
+    """Those of the matrix times the root of the steps, from probes that `draw` makes."""
+
+    def add_probe(index: Array, norms: Point) -> Point:
+        response = matrix(Point(*map(_root_times, steps, draw(like, 1 + sweep * PROBES + index))))
+        return tree.map(jnp.hypot, norms, response)
+
+    return tree.scale(PROBES**-0.5, _repeat(PROBES, add_probe, tree.full_like(like, 0)))
+
+
+def _scaled(step: PyTree, factor: PyTree) -> PyTree:
+    if not isinstance(step, DenseStep):
+        return tree.mul(step, factor)
+    return DenseStep(step.root * jnp.sqrt(ravel_pytree(factor)[0]))
+
+
+def _own_steps(step: PyTree, like: PyTree) -> PyTree:
+    """The step of each coordinate if the others stand still: one over the inverse's diagonal."""
+    if not isinstance(step, DenseStep):
+        return step
+    return ravel_pytree(like)[1](1 / jnp.sum(triangular_inverse(step.root) ** 2, 1))
+
+
+def lower_strong_rows(metric: Metric, problem: AbstractProblem, point: Point) -> Metric:
+    """Shorten the steps that are far too long for their rows of the Hessian at the answer.
+
+    Beside an edge, as at the small entries of x log x, the curvature is many orders above what
+    the solve's steps allow for. Next to such a row all others would pass for singular.
+    """
+    hessian, own = jax.linearize(problem.gradient, point)[1], Point(*map(_own_steps, metric, point))
+
+    def lowered(factor: Array, own: Array, norm: Array) -> Array:
+        norm *= jnp.sqrt(factor) * jnp.sqrt(own)
+        return where(jnp.isfinite(norm), jnp.minimum(factor * MOST_NORM / norm, 1), factor)
+
+    def sweep(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        old, number, _ = carry
+        norms = _row_norms(hessian, Metric(*map(_scaled, metric, old)), point, number, signs)
+        new = tree.map(lowered, old, own, norms)
+        unsettled = tree.largest(tree.map(jnp.log2, tree.div(new, old))) > 1
+        return new, number + 1, unsettled & (number + 1 < 2 * SWEEPS)
+
+    start = tree.full_like(point, 1), jnp.int32(0), jnp.array(True)
+    factors = jax.lax.while_loop(lambda carry: carry[2], sweep, start)[0]
+    steps = zip((problem.X, problem.Y), map(_scaled, metric, factors), strict=True)
+    return Metric(*(t if isinstance(t, DenseStep) else space.admit(t) for space, t in steps))
+
+
+def raise_weak_rows(metric: Metric, sets: Point, K: Callable, P: Callable, like: Point) -> Metric:
     """Lengthen the steps that are far too short for their rows of K.
 
     A solve that started near its answer has learned little, and such rows would pass for singular.
-    Only coordinates that the projection's derivative P leaves alone are raised, since the others'
-    rows hold its rounding.
+    Coordinates are raised that the projection's derivative P leaves alone, or that a term all but
+    holds, as `Entropy` does its small entries. The others' rows hold the rounding of P.
     """
-    probe, least = noise(like, jnp.int32(0)), ULPS * jnp.finfo(tree.dtype(like)).eps
-    free = tree.map(jnp.equal, P(probe), probe)
+    probe, dtype = signs(like, jnp.int32(0)), tree.dtype(like)
+    least = ULPS * jnp.finfo(dtype).eps
 
-    def raised(first: Array, step: Array, square: Array, free: Array) -> Array:
-        norm = jnp.sqrt(step * square)
-        return where(free & (norm > least), jnp.maximum(first, step * LEAST_NORM / norm), step)
+    def is_raised(player: int, space: AbstractSet) -> PyTree:
+        if not space.has_term:
+            return tree.map(jnp.equal, P(probe)[player], probe[player])
+        scaled = lambda a: tree.scale(1 / a, P(tree.scale(a, probe))[player])
+        pair = jax.lax.map(scaled, jnp.array([1, 3], dtype))
+        return tree.map(lambda v: jnp.abs(v[0] - v[1]) < least * jnp.abs(v[0]), pair)
+
+    def raised(first: Array, step: Array, norm: Array, wanted: Array) -> Array:
+        norm *= jnp.sqrt(step)
+        return where(wanted & (norm > least), jnp.maximum(first, step * LEAST_NORM / norm), step)
 
     def block(first: PyTree, *rest: PyTree) -> PyTree:
         return first if isinstance(first, DenseStep) else tree.map(raised, first, *rest)
 
     def sweep(number: Array, steps: Metric) -> Metric:
-        def add_probe(index: Array, squares: Point) -> Point:
-            random = noise(like, 1 + number * PROBES + index)
-            response = K(Point(*map(_root_times, steps, random)))
-            return tree.add_scaled(squares, 1 / PROBES, tree.mul(response, response))
+        return Metric(*map(block, metric, steps, _row_norms(K, steps, like, number, noise), wanted))
 
-        squares = _repeat(PROBES, add_probe, tree.full_like(like, 0))
-        return Metric(*map(block, metric, steps, squares, free))
-
+    wanted = [is_raised(*player) for player in enumerate(sets)]
     return _repeat(SWEEPS, sweep, metric)
 
 

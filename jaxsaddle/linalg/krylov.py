@@ -121,14 +121,14 @@ def minimal_residual(
         return (state.left <= tol * size) | flat
 
     def refine(carry: tuple) -> tuple:
-        x, r, size, norm, steps, _ = carry
+        x, r, size, norm, caution, steps, _ = carry
         Tr = T(r)
         left = _length(r, Tr)
         size = where(steps == 0, left, size)
 
         def unfinished(state: _Round) -> Array:
             # A round ends before rounding in the null space outweighs what is left to solve.
-            growth = jnp.abs(state.new.growth)
+            growth = caution * jnp.abs(state.new.growth)
             clean = (growth * (eps * state.norm + noise) * state.left < state.slope) & (
                 state.beta > 0
             )
@@ -139,13 +139,16 @@ def minimal_residual(
         scalars = zero, left, zero + jnp.inf, norm, jnp.int32(0)
         state = _Round(zeros, r, Tr, zeros, Tr, first, nothing, *scalars)
         state = jax.lax.while_loop(unfinished, lambda state: _step(K, T, state), state)
-        # Only a verdict on the true residual counts: one reached before the round moved.
-        solved = is_solved(state, size) & (state.products <= 2)
+        # Only a verdict on the true residual counts: one reached before the round moved. And a
+        # residual that has outgrown b is all rounding.
+        solved = is_solved(state, size) & (state.products <= 2) & (left <= 2 * size)
         x, r = tree.add(x, state.d), tree.sub(r, K(state.d))
         steps = where(jnp.isfinite(left), steps + state.products + 1, max_steps)
-        return x, r, size, state.norm, steps, solved
+        # Rounds that end so early would never reach an eigenvalue under the root of the rounding.
+        caution = where((state.left > left / 2) & (caution > eps ** (1 / 3)), caution / 2, caution)
+        return x, r, size, state.norm, caution, steps, solved
 
-    start = zeros, b, zero, zero, jnp.int32(0), unit == 0
+    start = zeros, b, zero, zero, zero + 1, jnp.int32(0), unit == 0
     x, *_, steps, solved = jax.lax.while_loop(lambda c: ~c[-1] & (c[-2] < max_steps), refine, start)
     return tree.scale(unit, x), solved, steps
 

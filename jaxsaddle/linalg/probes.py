@@ -17,10 +17,9 @@ def noise(like: PyTree, seed: Array) -> PyTree:
     return jax.tree.unflatten(structure, [_uniform(v, seed + i) for i, v in enumerate(leaves)])
 
 
-def signs(like: Array, seed: Array) -> Array:
+def signs(like: PyTree, seed: Array) -> PyTree:
     """Entries near ±1, which may be divided by. They differ in size, so that none cancel."""
-    draw = noise(like, seed)
-    return jnp.sign(draw) + draw / 8
+    return jax.tree.map(lambda draw: jnp.sign(draw) + draw / 8, noise(like, seed))
 
 
 @jax.jit

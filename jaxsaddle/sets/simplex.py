@@ -102,7 +102,9 @@ def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     level = clip(where(support & jnp.isfinite(v), v - u, 0) / step, -most, most)
     du, weight = where(support, dv - level * dstep, 0), where(support, step, 0)
     share = weight / weight.sum(-1, keepdims=True)
-    return u, du - share * (du.sum(-1, keepdims=True) - dtotal)
+    for _ in range(2):  # The first pass cancels the digits of an entry that has nearly all shares.
+        du -= share * (du.sum(-1, keepdims=True) - dtotal)
+    return u, du
 
 
 class Simplex(AbstractArraySet):

@@ -60,3 +60,13 @@ def test_each_rank_that_a_near_inverse_lacks_costs_one_product(rank, factor):
     )
     assert products == rank + 1
     np.testing.assert_allclose(x, np.linalg.solve(A, b), rtol=1e-7)
+
+
+def test_eigenvalues_under_the_root_of_the_rounding_are_reached():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        basis, b = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0], rng.standard_normal(SIZE)
+        K = basis * np.geomspace(1, 7e-5, SIZE) @ basis.T
+        x = solve(*map(np.float32, (K, np.ones(SIZE), b)), 20_000)
+        expected = np.linalg.solve(K, b)
+        assert np.linalg.norm(x - expected) <= 0.1 * np.linalg.norm(expected)
