@@ -47,9 +47,9 @@ def _is_definite(M: Array, side: Any) -> Bool[Array, "..."]:
     return jnp.isfinite(factor).all((-2, -1))
 
 
-def _shares(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
+def shares(nodes: Sequence[Node], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
     """Each node times its weight in L. That is beside the start, where no multiplier is zero."""
-    nodes = list(dict.fromkeys(pole.node for pole in poles if not pole.matrix))
+    nodes = list(dict.fromkeys(nodes))
     small = jnp.finfo(tree.dtype(start)).eps ** 0.5
     draws = noise(start, jnp.int32(0))
     near = tree.map(lambda z, d: z + small * jnp.abs(d) * jnp.where(z == 0, 1, z), start, draws)
@@ -63,28 +63,29 @@ def _shares(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> dict[Nod
     return dict(zip(nodes, slopes, strict=True))
 
 
-def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
-    """For each pole ±1 by the side of the start, and 0 for an entry or a matrix that is free.
+def side(pole: Pole, values: Mapping[Node, Any], shares: Mapping[Node, Array]) -> Int[Array, "..."]:
+    """±1 by the side of the start, and 0 for an entry or a matrix that is free.
 
     A negative entry is free unless L can be convex on that side only. Otherwise it is likely to
     have started outside the domain, and constraints may yet bring it in.
     """
-    values, shares = evaluate(start, {})[1], _shares(poles, evaluate, start)
+    u = values[pole.subject]
+    if pole.matrix:
+        sign = jnp.sign(jnp.trace(u, 0, -2, -1).real)
+        return jnp.where(_is_symmetric(u) & _is_definite(u, sign), sign, 0)
+    share = orientation(pole.subject) * shares[pole.node]
+    counts = share != 0
+    if pole.node.op == "pow":  # Its exponent may be data.
+        counts &= values[pole.node.inputs[1]] < 0
+    counts = counts if pole.entrywise else counts.any()
+    negative = (u < 0) & (share > 0) if pole.is_odd else False
+    return jnp.where(counts & (u > 0), 1, jnp.where(counts & negative, -1, 0))
 
-    def side(pole: Pole) -> Array:
-        u = values[pole.subject]
-        if pole.matrix:
-            sign = jnp.sign(jnp.trace(u, 0, -2, -1).real)
-            return jnp.where(_is_symmetric(u) & _is_definite(u, sign), sign, 0)
-        share = orientation(pole.subject) * shares[pole.node]
-        counts = share != 0
-        if pole.node.op == "pow":  # Its exponent may be data.
-            counts &= values[pole.node.inputs[1]] < 0
-        counts = counts if pole.entrywise else counts.any()
-        negative = (u < 0) & (share > 0) if pole.is_odd else False
-        return jnp.where(counts & (u > 0), 1, jnp.where(counts & negative, -1, 0))
 
-    return tuple(side(pole).astype(jnp.int8) for pole in poles)
+def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
+    values = evaluate(start, {})[1]
+    weighed = shares([pole.node for pole in poles if not pole.matrix], evaluate, start)
+    return tuple(side(pole, values, weighed).astype(jnp.int8) for pole in poles)
 
 
 def is_beyond(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> Bool[Array, ""]:

@@ -43,6 +43,12 @@ class Node:
     def is_real(self) -> bool:
         return jax.dtypes.issubdtype(self.dtype, np.floating)
 
+    @property
+    def called(self) -> str:
+        """The name of the function, if the node calls one that has a derivative of its own."""
+        body = self.params.get("call_jaxpr")
+        return getattr(body, "jaxpr", body).debug_info.func_name if body else ""
+
 
 def ancestors(nodes: Iterable[Node], known: Any = ()) -> list[Node]:
     """The nodes and all that they are computed from, inputs first, stopping at those `known`."""

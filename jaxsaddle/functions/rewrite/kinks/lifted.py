@@ -21,7 +21,7 @@ from ....sets.derived import Penalised
 from ...function import AbstractFunction
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
-from . import fence, warm
+from . import domain, fence, warm
 from . import start as first
 from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
 from .graph import Node, evaluate
@@ -60,6 +60,8 @@ class Unkinked(AbstractRewriting):
         except Exception as error:  # JAX can run programs that these rules have never met.
             warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
             return problem, start
+        if domain.wanted(problem, plan):
+            return cls.lift(domain.bounded(problem, plan, start), start, *options)
         if not plan.lifts:
             if plan.guards is None and not plan.notes:
                 return problem, start

@@ -14,7 +14,8 @@ from jax.interpreters import partial_eval
 from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...problem import Lagrangian
-from . import norms, poles
+from . import edges, norms, poles
+from .edges import Edge
 from .graph import Graph, Node, ancestors
 from .kinds import Abs, AbstractKink
 from .operations import may_be_infinite, selected
@@ -65,6 +66,7 @@ class Plan:
     smooth: tuple[str, ...]
     left: tuple[tuple[str, bool], ...]  # each with whether it is quiet
     poles: tuple[Pole, ...]
+    edges: tuple[Edge, ...]
 
     @functools.cached_property
     def groups(self) -> dict[Form, list[Lift]]:
@@ -146,7 +148,9 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         lifts, guards = (), None
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
     variables, above = Point(x, y), verdicts.above
-    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), found)
+    free = {leaf for leaf, space in domains.items() if space.free and rewrite}
+    ends = tuple(edges.find(verdicts.order, found, free))
+    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), found, ends)
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:

@@ -43,11 +43,9 @@ def _is_scaled(node: Node, factors: Container[Node]) -> bool:
 
 
 def _takes_matrix(node: Node) -> bool:
-    body = node.params.get("call_jaxpr")
-    name = getattr(body, "jaxpr", body).debug_info.func_name if body else ""
     shape = node.inputs[0].shape
     is_square = len(shape) > 1 and shape[-1] == shape[-2]
-    return is_square and (node.op in ("lu", "det()") or "slogdet" in name)
+    return is_square and (node.op in ("lu", "det()") or "slogdet" in node.called)
 
 
 def _factors(node: Node, even: bool, entrywise: bool = True) -> Iterator[tuple[Node, bool]]:

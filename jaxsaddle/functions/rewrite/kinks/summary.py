@@ -4,6 +4,7 @@ from ...._util import tree
 from ...._util.checks import is_traced
 from ....core.problem import Point
 from ...problem import Lagrangian
+from .domain import bounded, wanted
 from .plan import Lift, make_plan
 from .start import prepare
 from .verdicts import describe
@@ -14,6 +15,9 @@ def report(problem: Lagrangian, start: Point) -> str:
     if is_traced(problem, start):
         raise ValueError("`explain` needs the numbers, so it cannot work under jit, vmap or grad")
     plan = make_plan(problem, start)
+    if edges := wanted(problem, plan):
+        problem = bounded(problem, plan, start)
+        plan = make_plan(problem, start)
     rewritten, left = [], [text for text, _ in plan.left]
     if plan.lifts:
         sound, _, added, *_ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)
@@ -29,6 +33,7 @@ def report(problem: Lagrangian, start: Point) -> str:
         "Smooth as written": plan.smooth,
         "Left as written": left,
         "Poles, kept on the side of the start": [describe(v.node, v.name) for v in plan.poles],
+        "Edges, made bounds of the variable": [describe(v.node, v.name) for v in edges],
     }
     paragraphs = [
         "\n  ".join([f"{title}:", *dict.fromkeys(lines)])

@@ -1,0 +1,106 @@
+"""Making the edges of the domain of L the bounds of a box.
+
+Without them a step is dropped whole if one entry lands outside, so the worst of many entries sets
+the length of all steps. A box stops each entry by itself.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...._util import tree
+from ....core.problem import Point
+from ....sets import AbstractSet, Box, Free, Product
+from ....sets.product import product
+from ...function import AbstractFunction
+from ...problem import Lagrangian
+from . import fence
+from .edges import Edge
+from .forms import inputs
+from .graph import Node, evaluate
+from .plan import Plan
+
+
+def wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
+    """A player with a full matrix would lose it, and a saved run has no arrays for a box."""
+    if problem.storable or not problem.symmetric or not plan.edges:
+        return ()
+    full = dict(zip("xy", problem.structure.full, strict=True))
+    return tuple(edge for edge in plan.edges if not full[min(edge.leaf.players)])
+
+
+def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict) -> list[Array]:
+    """For each entry of a subject, the side of its level that it must keep, or 0 if it is free."""
+    values, shares = at(start, {})[1], fence.shares([edge.node for edge in edges], at, start)
+
+    def side(edge: Edge) -> Array:
+        if edge.pole:
+            return fence.side(edge.pole, values, shares)
+        u, limits = values[edge.subject], jnp.finfo(edge.subject.dtype)
+        beyond = jnp.full_like(u, edge.level * (1 + limits.eps) - limits.tiny**0.5)
+        given = {**data, edge.subject: beyond}
+        ends = ~jnp.isfinite(evaluate([edge.node], given)[0])
+        return jnp.where(ends & (u >= edge.level) & (jnp.abs(shares[edge.node]) > 0), 1, 0)
+
+    return list(map(side, edges))
+
+
+def _limits(edge: Edge, side: Array, values: dict[Node, Any]) -> Iterator[Array]:
+    """A lower and an upper bound on the leaf. An entry that has several gets their mean."""
+    subject = lambda v: evaluate([edge.subject], {**values, edge.leaf: v})[0]
+    zero = jnp.zeros(edge.leaf.shape, edge.leaf.dtype)
+    offset, linear = jax.linearize(subject, zero)
+    slope, gather = linear(zero + 1), lambda u: jax.linear_transpose(linear, zero)(u)[0]
+    for way in 1, -1:
+        bounds = (way * side * slope > 0) & jnp.isfinite(offset + slope)
+        inverse = jnp.where(bounds, 1 / jnp.where(bounds, slope, 1), 0)
+        roots = jnp.where(bounds, edge.level - offset, 0) * inverse
+        count, total = gather(inverse), gather(roots * inverse)
+        yield jnp.where(count > 0.5, total / jnp.where(count > 0.5, count, 1), -way * jnp.inf)
+
+
+@eqx.filter_jit
+def _bounds(
+    plan: Plan, edges: tuple[int, ...], function: AbstractFunction, sets: Point, start: Point
+) -> list:
+    """For each leaf of x and then of y its lower and upper bounds, or `None`."""
+    chosen = tuple(plan.edges[k] for k in edges)
+    fixed, sets, start = tree.constant((function, sets, start))
+    start = Point(sets.x.confine(start.x), sets.y.confine(start.y))
+
+    def at(point: Point, others: Mapping[Node, Callable]) -> tuple[Array, dict[Node, Any]]:
+        values = inputs(plan, fixed, point)
+        return evaluate([plan.output], values, {**(plan.guards or {}), **others})[0], values
+
+    found: dict[Node, Any] = dict.fromkeys([*plan.variables.x, *plan.variables.y])
+    sides = _sides(chosen, at, start, inputs(plan, fixed, start))
+    for edge, side in zip(chosen, sides, strict=True):
+        lower, upper = _limits(edge, side, inputs(plan, function, start))
+        old = found[edge.leaf] or (-jnp.inf, jnp.inf)
+        found[edge.leaf] = jnp.maximum(old[0], lower), jnp.minimum(old[1], upper)
+    return list(found.values())
+
+
+def _boxed(space: AbstractSet, point: PyTree, bounds: Iterator) -> AbstractSet:
+    """`space` with a box for each free leaf that has bounds."""
+    if isinstance(space, Product):
+        parts = map(functools.partial(_boxed, bounds=bounds), space.parts, space.split(point))
+        return Product(tuple(parts), space.structure)
+    own = [next(bounds) for _ in jax.tree.leaves(point)]
+    if not any(own):
+        return space
+    boxes = tuple(Box(*pair) if pair else Free() for pair in own)
+    return boxes[0] if eqx.is_array(point) else product(boxes, jax.tree.structure(point), point)
+
+
+def bounded(problem: Lagrangian, plan: Plan, start: Point) -> Lagrangian:
+    """The problem with the edges that are `wanted` as bounds in its sets."""
+    edges, sets = tuple(map(plan.edges.index, wanted(problem, plan))), Point(problem.X, problem.Y)
+    bounds = iter(_bounds(plan, edges, problem.function, sets, start))
+    X, Y = (_boxed(space, v, bounds) for space, v in zip(sets, start, strict=True))
+    return problem.rewritten(problem.function, X, Y, start)[0]
