@@ -19,6 +19,7 @@ rng = np.random.default_rng(0)
 A, b, w = rng.normal(size=(6, 6)), rng.normal(size=6), rng.uniform(1, 2, 6)
 SPARSE, LABELS, MASK = BCOO.fromdense(A), np.arange(6) % 3, b > 0
 GRAM, SERIES = A @ A.T, np.random.default_rng(1).normal(size=(150, 6))
+STARTS, WIDTHS = np.arange(3.0), np.array([1, 1, np.inf])
 TUBE = [lambda u: -u - 1, lambda u: u - 1, 0.0]
 norm, relu, where, lax = jnp.linalg.norm, jax.nn.relu, jnp.where, jax.lax
 eigenvalues, singular = jnp.linalg.eigvalsh, jnp.linalg.svdvals
@@ -191,6 +192,7 @@ REWRITTEN = [
     (lambda x: jax.nn.softplus(jnp.abs(x)).sum(), "epigraph Abs"),
     (lambda x: norm(M(x), 1), "epigraph Abs, dual Max"),
     (lambda x: norm(relu(r(x))), "epigraph Maximum, dual Norm"),
+    (lambda x: jnp.hypot(norm(r(x)), norm(x, 1)), "epigraph Norm, epigraph Abs, dual Norm"),
     (lambda x: relu(norm(x) - 1) ** 2, "epigraph Norm"),
     (lambda x: norm(M(x), axis=1).max(), "epigraph Norm, dual Maximum"),
     (lambda x: jnp.sqrt(jnp.maximum(x @ x, 1e-12)), "epigraph Norm, dual Maximum"),
@@ -224,6 +226,11 @@ REWRITTEN = [
     (lambda x: jax.nn.elu(r(x), 0.5).sum(), "dual Maximum"),
     (lambda x: -where(r(x) > 0, jnp.log1p(r(x)), 2 * r(x)) @ w, "dual Maximum"),
     (lambda x: norm(x - jnp.clip(x, -1, 1)), "epigraph Maximum, epigraph Maximum, dual Norm"),
+    (lambda x: jnp.sum((1 + jnp.abs(x)) * jnp.log1p(jnp.abs(x))), "term Abs"),
+    (lambda x: jnp.sum(jnp.abs(x) * (w + jnp.sqrt(jnp.abs(x)))), "term Abs"),
+    (lambda x: jnp.sum(2 * w * relu(r(x)) + w * jnp.minimum(r(x), 0)), "dual Maximum"),
+    (lambda x: 2 * w @ relu(r(x)) + x @ x - w @ relu(-r(x)) + 1, "dual Maximum"),
+    (lambda x: jnp.sum(jnp.clip(x[:, None] - STARTS, 0, WIDTHS) @ w[:3]), "dual Maximum"),
     # Roots of quadratic forms.
     (lambda x: jnp.sqrt(x @ GRAM @ x), "dual Norm"),
     (lambda x: jnp.dot(r(x), jnp.linalg.solve(GRAM, r(x))) ** 0.5, "dual Norm"),
@@ -283,6 +290,7 @@ LEFT = [
     (lambda x: where(x > 0, x + 1, x).sum(), "branches"),
     (lambda x: where(x > x[::-1], x + 1, 0).sum(), "branches"),
     (lambda x: norm(x, 3), "no rule"),
+    (lambda x: -eigenvalues(S(x))[1], "no rule"),
     (lambda x: jnp.exp(jnp.sqrt(x @ GRAM @ x)), "only if it is zero"),
     (lambda x: jnp.sort(r(x)) @ np.arange(6.0) * x[0], "no rule"),
 ]

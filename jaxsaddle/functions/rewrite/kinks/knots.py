@@ -77,10 +77,15 @@ def width(knots: Array) -> Array:
 
 
 def slope_jumps(function: Callable[[Array], Array], knots: Array) -> tuple[Array, Array]:
-    """Finite knots, and the jump at each. It is zero if it is noise, or the knot came before."""
+    """Finite knots, and the jump at each. It is zero if it is noise, or the knot came before.
+
+    The function is one of each entry, or the sum of such.
+    """
     knots = jnp.where(jnp.isfinite(knots), knots, 0)
     apart = width(knots)
-    slope = jax.vmap(lambda at: jax.jvp(function, (at,), (jnp.ones_like(at),))[1])
+    each = lambda at: jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+    is_sum = jax.eval_shape(function, knots[0]).shape != knots.shape[1:]
+    slope = jax.vmap(jax.grad(function) if is_sum else each)
     sides = jax.vmap(lambda k: slope(knots + k * apart))(jnp.array([-2, -1, 1, 2], knots.dtype))
     before, jumps, after = jnp.diff(sides, axis=0)
     noise = jnp.abs(before) + jnp.abs(after) + jnp.finfo(knots.dtype).eps * jnp.abs(sides).sum(0)
@@ -97,6 +102,7 @@ class Knots(NamedTuple):
     number: int
     zero: bool = False  # the first is zero, whatever the data
     wrong: bool = True  # φ is likely to have a gap, or a jump of the wrong sign
+    data: tuple[Node, ...] = ()  # what `find` reads beyond the data of φ
 
 
 def _drawn(graph: Graph, nodes: list[Node], leaves: dict[Node, np.ndarray]) -> Callable:
@@ -127,15 +133,17 @@ def _drawn(graph: Graph, nodes: list[Node], leaves: dict[Node, np.ndarray]) -> C
     return data
 
 
-def tested(graph: Graph, part: Part, way: int) -> Knots | None:
-    """The crossings at which the slope jumps this `way` for some data."""
+def tested(graph: Graph, part: Part, way: int, signed: bool = True) -> Knots | None:
+    """The crossings at which the slope jumps for some data; this `way`, if they are `signed`."""
     leaves: dict[Node, np.ndarray] = {}
     drawn = _drawn(graph, part.data, leaves)
+    is_guard = not any(v.op in COMPARISONS for v in part.steps)
+    is_guard &= not signed or any(step.function is jnp.maximum for step in part.steps.values())
 
     def trial(entries: list[Array], zero: Array) -> tuple[Array, Array, Array]:
         data = drawn(entries)
-        if not any(node.op in COMPARISONS for node in part.steps):
-            _lines(part, part.top, data, zero)  # Kinks in curves are guards, or they cancel.
+        if is_guard:
+            _lines(part, part.top, data, zero)  # Maxima in curves are guards, or they cancel.
         function = functools.partial(part.apply, data=data)
         knots, jumps = slope_jumps(function, _crossings(part, data, zero))
         gap = jax.vmap(lambda c: function(c + width(knots)) - function(c - width(knots)))(knots)
@@ -147,7 +155,8 @@ def tested(graph: Graph, part: Part, way: int) -> Knots | None:
     except _CurvedError:
         return None
     knots, jumps, wrong = map(np.asarray, traced.lower().compile()(*arguments))
-    kept = sorted(np.flatnonzero((way * jumps > 0).any(0)), key=lambda k: knots[:, k].any())
+    counts = way * jumps > 0 if signed else jumps != 0
+    kept = sorted(np.flatnonzero(counts.any(0)), key=lambda k: knots[:, k].any())
     find = lambda data, zero: _crossings(part, data, zero)[np.array(kept)]
     at_zero = bool(kept) and not knots[:, kept[0]].any()
     return Knots(find, len(kept), at_zero, bool(wrong.any(1).all()))

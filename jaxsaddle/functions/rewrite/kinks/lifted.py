@@ -1,6 +1,7 @@
 """The rewriting itself: L with each kink replaced by a function of added variables."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, cast
@@ -48,6 +49,7 @@ class Unkinked(AbstractRewriting):
     sides: tuple = ()  # of `plan.poles`, if they are fenced off
     assured: bool = eqx.field(static=True, default=False)
     finite: bool | None = eqx.field(static=True, default=False)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())  # on those known not to be sound
     bare: bool = eqx.field(static=True, default=False)  # it has no need of `provisions`
 
     @classmethod
@@ -74,7 +76,10 @@ class Unkinked(AbstractRewriting):
         start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
         finite = bool(whole) if known(whole) else None
-        function = cls(problem.function, sound, np.int32(0), derived, plan, (), assured, finite)
+        failed = (flag is not None and known(flag) and not flag for flag in sound)
+        notes = tuple(lift.objection for lift in itertools.compress(plan.lifts, failed))
+        facts = assured, finite, tuple(dict.fromkeys(notes))
+        function = cls(problem.function, sound, np.int32(0), derived, plan, (), *facts)
         problem, start = _fenced(*problem.rewritten(function, X, Y, start))
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
@@ -148,7 +153,8 @@ class Unkinked(AbstractRewriting):
         if self.calls is not None:
             solution = dataclasses.replace(solution, evaluations=solution.evaluations + self.calls)
         solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
-        return dataclasses.replace(self.function.restore(solution), kinks=self.plan.notes)
+        notes = self.plan.notes + self.notes
+        return dataclasses.replace(self.function.restore(solution), kinks=notes)
 
     def _zeros(self, point: Point, solution: Solution) -> Point:
         """The entries that the multipliers prove to be zero, and that are so but for rounding."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Graph, Node
+from .graph import Graph, Node, ancestors
 from .kinds import Abs, Norm, Power
 from .operations import PRODUCTS, exponent, is_affine, is_scaling, operands
 from .pieces import gathered, joined, kind_of, kink, sure_range
@@ -98,7 +98,7 @@ def as_sum(graph: Graph, node: Node) -> Node | None:
 
 
 def norm(graph: Graph, u: Node) -> Node:
-    graph.notes["norm"] = True
+    graph.notes["safer"] = True
     if u.shape[-1] == 1:
         return graph.call(lambda u: jnp.abs(u[..., 0]), u)
     return kink(graph, Norm(), _without_idle_moves(u), 0, rounded=True)
@@ -117,10 +117,17 @@ def _without_idle_moves(u: Node) -> Node:
     return found
 
 
+def _sizes(graph: Graph, parts: tuple[Node, ...]) -> list[Node]:
+    """Beside kinks, the other parts as their norms. The whole then rises with each entry."""
+    is_kinked = [any(v.op == "kink" for v in ancestors([u])) for u in parts]
+    size = lambda u: graph.call(lambda t: t[..., None], norm(graph, u))
+    return [u if own or not any(is_kinked) else size(u) for u, own in zip(parts, is_kinked)]  # noqa: B905
+
+
 def root(graph: Graph, node: Node) -> Node | None:
     v, power = node.inputs[0], exponent(node) or 0
     if power == 0.5 and v.op == "square":
-        graph.notes["norm"] = True
+        graph.notes["safer"] = True
         return graph.call(jnp.abs, v.inputs[0])
     found = _squares(graph, v) if power == 0.5 else None
     if found and found.offset:
@@ -129,7 +136,7 @@ def root(graph: Graph, node: Node) -> Node | None:
         kept = [k for k, length in enumerate(node.shape) if length > 1]
         shape = tuple(node.shape[k] for k in kept)
         merge = lambda *parts: joined(node.shape, *parts).reshape(*shape, -1)
-        result = norm(graph, graph.call(merge, *found.parts))
+        result = norm(graph, graph.call(merge, *_sizes(graph, found.parts)))
         return graph.call(lambda t: t.reshape(node.shape), result)
     sides = graph.notes.get(("sides", v))
     if power == 0.5 and sides and all(_squares(graph, side) for side in sides):
@@ -187,8 +194,10 @@ def square(graph: Graph, node: Node) -> Node | None:
 
 
 def product(graph: Graph, node: Node) -> Node | None:
-    """u·u, (w·u)·u and uᵀu are squares."""
-    for scaled, u in node.inputs, node.inputs[::-1]:
+    """u·u, (w·u)·u and uᵀu are squares. u·√u is a power, whose gradient at zero is not NaN."""
+    for scaled, other in node.inputs, node.inputs[::-1]:
+        is_root = node.op == "mul" and exponent(other) == 0.5
+        u = other.inputs[0] if is_root and other not in (scaled, *scaled.inputs) else other
         is_multiple = scaled.op in ("mul", "div") and u in scaled.inputs and is_affine(scaled)
         if not (node.is_real and u.players and (scaled is u or is_multiple)):
             continue
@@ -196,9 +205,11 @@ def product(graph: Graph, node: Node) -> Node | None:
             contracted, batch = node.params["dimension_numbers"]
             alike = contracted[0] == contracted[1] and batch[0] == batch[1]
             return as_sum(graph, node) if alike else None
-        result = graph.call(jnp.square, u)
+        result = graph.call(jnp.square if u is other else lambda u: u**1.5, u)
         if scaled is not u:
             result = graph.remake(scaled, *(result if v is u else v for v in scaled.inputs))
+        if u is not other:
+            graph.notes["safer"] = True
         return graph.fit(result, node)
     return None
 

@@ -23,6 +23,7 @@ from .kinds import Abs, Norm
 from .knots import LINES, Knots, listed, slope_jumps, switches, tested, width
 from .operations import is_affine, selected
 from .pieces import kind_of, kink
+from .spans import Span
 from .verdicts import Verdicts
 from .windows import PAIRS_UP_TO
 
@@ -36,9 +37,13 @@ def _table(node: Node) -> Part | None:
     return Part(node.inputs[0], {node: step}) if node.shape[: len(lead)] == lead else None
 
 
-def _split(graph: Graph, part: Part, found: Knots, way: int) -> Node:
-    """φ as ψ and hinges. A hinge at zero on a variable is written with `abs`, for exact zeros."""
-    base, top, data = part.base, part.top, tuple(part.data)
+def split(graph: Graph, part: Part | Span, found: Knots, way: int) -> Node:
+    """φ as ψ and hinges. A hinge at zero on a variable is written with `abs`, for exact zeros.
+
+    A span is the sum of φ over the entries.
+    """
+    base, top, data = part.base, part.top, tuple(dict.fromkeys([*part.data, *found.data]))
+    total = lambda v: jnp.sum(v, range(v.ndim - len(top.shape)))
     named = lambda values: dict(zip(data, values, strict=True))
 
     def measure(*values: Array) -> list[Array]:
@@ -51,13 +56,13 @@ def _split(graph: Graph, part: Part, found: Knots, way: int) -> Node:
         beyond = knots + width(knots) - r
         near = (jumps > 0) & (jnp.abs(r - knots) < width(knots))
         r += jax.lax.stop_gradient(jnp.where(near, beyond, 0).max(0))
-        return [part.apply(r, named(values)) - way * jnp.sum(jumps * jnp.maximum(r - knots, 0), 0)]
+        return [part.apply(r, named(values)) - way * total(jumps * jnp.maximum(r - knots, 0))]
 
     def whole(rest: Array, r: Array, knots: Array, jumps: Array) -> Array:
         jumps, first = jnp.abs(jumps), int(found.zero and selected(base) is not None)
         hinges = [jumps[0] / 2 * (jnp.abs(r) + r)] if first else []
         if found.number > first:
-            hinges.append(jnp.sum(jumps[first:] * jnp.maximum(r - knots[first:], 0), 0))
+            hinges.append(total(jumps[first:] * jnp.maximum(r - knots[first:], 0)))
         return functools.reduce(jnp.add if way > 0 else jnp.subtract, hinges, rest)
 
     shape = found.number, *base.shape
@@ -68,7 +73,11 @@ def _split(graph: Graph, part: Part, found: Knots, way: int) -> Node:
     return graph.call(whole, rest, base, knots, jumps)
 
 
-def _nearest(part: Part) -> Part:
+def are_few(knots: Knots, base: Node) -> bool:
+    return 0 < knots.number <= max(LINES, PAIRS_UP_TO // max(math.prod(base.shape), 1))
+
+
+def nearest(part: Part) -> Part:
     """The part from its last affine node on, so that the knots hold as few data as may be."""
     straight = {part.base}
     for node, (_, inputs) in list(part.steps.items()):
@@ -79,7 +88,7 @@ def _nearest(part: Part) -> Part:
 
 
 def hinges(graph: Graph, verdicts: Verdicts) -> dict[Node, Node]:
-    """New spellings of the functions of each entry that hold a kink which is left.
+    """New spellings of the functions of each entry that hold a kink which is unsettled.
 
     A norm sees only their size, which may be convex where they are not, as in ‖x − clip(x)‖.
     """
@@ -89,19 +98,20 @@ def hinges(graph: Graph, verdicts: Verdicts) -> dict[Node, Node]:
     norms = {v.inputs[0]: v for v in verdicts.left if kind_of(v) == Norm()}
     new = {}
     for part in [*found, *filter(None, map(_table, verdicts.left))]:
-        left, top = [v for v in part.steps if v in verdicts.left], part.top
+        left, top = [v for v in part.steps if v in verdicts.unsettled], part.top
         if not (left and top.is_real and top.dtype == part.base.dtype) or sharing[part.base] > 1:
             continue
         graph.source, way, is_table = left[0].source, verdicts.way(top), top.op == "_interp()"
         if top in norms and not is_table:
             size = kink(graph, Abs(), top, 0)
             part, way = Part(part.base, part.steps | {size: Step(jnp.abs, (top,))}), 1
-        part = _nearest(part)
-        knots = listed(top) if is_table else tested(graph, part, way)
-        if knots and 0 < knots.number <= max(LINES, PAIRS_UP_TO // max(math.prod(top.shape), 1)):
-            split = _split(graph, part, knots, way)
+        part = nearest(part)
+        is_signed = verdicts.doubtful.isdisjoint(left)
+        knots = listed(top) if is_table else tested(graph, part, way, is_signed)
+        if knots and are_few(knots, top):
+            pieces = split(graph, part, knots, way)
             if part.top is top:
-                new[top] = split
+                new[top] = pieces
             else:
-                new[norms[top]] = graph.remake(norms[top], graph.call(jax.nn.relu, split))
+                new[norms[top]] = graph.remake(norms[top], graph.call(jax.nn.relu, pieces))
     return new

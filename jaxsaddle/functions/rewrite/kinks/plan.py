@@ -52,6 +52,12 @@ class Lift(NamedTuple):
     places: frozenset  # see `Verdicts.places`
     conditions: tuple[Node, ...]  # tests of the data, without which it is not part of L
 
+    @property
+    def objection(self) -> str:
+        """Why it stands as written in a call whose data are not sound."""
+        other = ", or the data do not give it this form" * bool(self.conditions)
+        return f"{describe(self.node)}: its weight may have the wrong sign{other}"
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan:
@@ -144,7 +150,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
     found = tuple(poles.find(verdicts.order, Ranges(verdicts.sure_range))) if rewrite else ()
-    if not (rewrite and (guards or lifts or found or "norm" in graph.notes)):
+    if not (rewrite and (guards or lifts or found or "safer" in graph.notes)):
         lifts, guards = (), None
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
     variables, above = Point(x, y), verdicts.above

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 
-from . import ellipsoids, order, piecewise, ranks
+from . import ellipsoids, order, piecewise, ranks, separable
 from .graph import Graph, Node, ancestors
 from .verdicts import Verdicts
 
@@ -42,6 +42,6 @@ def reread(verdicts: Verdicts) -> Verdicts:
             v for v in (stepped, _tried(verdicts, ranks.sums)) if len(v.left) < len(verdicts.left)
         ]
         verdicts = min(better, key=lambda v: (len(v.left), len(v.lifted)), default=verdicts)
-    for reading in piecewise.hinges, ellipsoids.norms:
-        verdicts = _tried(verdicts, reading) if verdicts.left else verdicts
+    for reading in separable.sums, piecewise.hinges, ellipsoids.norms:
+        verdicts = _tried(verdicts, reading) if verdicts.unsettled else verdicts
     return verdicts

@@ -1,6 +1,6 @@
 """Stretches of the graph with one way in, which a second reading measures as functions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -52,9 +52,12 @@ class Span(NamedTuple):
     def data(self) -> list[Node]:
         return list(dict.fromkeys(u for v in self.inner for u in v.inputs if not u.players))
 
+    def apply(self, entries: Any, data: Mapping[Node, Any]) -> Any:
+        return evaluate([self.top], {**data, self.base: entries})[0]
+
     def function(self, *values: Any) -> Callable[[Array], Array]:
         given = dict(zip(self.data, values, strict=True))
-        return lambda at: evaluate([self.top], {**given, self.base: at})[0]
+        return lambda at: self.apply(at, given)
 
 
 def agree(written: Callable, new: Callable, like: Array) -> Bool[Array, ""]:

@@ -26,8 +26,7 @@ def report(problem: Lagrangian, start: Point) -> str:
                 sizes = (0, 0) if lift.form.name == "term" else map(tree.size, added.of(plan, lift))
                 rewritten.append(f"{describe(lift.node)}: {_form(lift, *sizes)}")
             else:
-                other = ", or the data do not give it this form" * bool(lift.conditions)
-                left.append(f"{describe(lift.node)}: its weight may have the wrong sign{other}")
+                left.append(lift.objection)
     sections = {
         "Rewritten": rewritten,
         "Smooth as written": plan.smooth,

@@ -1,5 +1,7 @@
 """Deciding, for each kink, whether rewriting it keeps the problem, and in which form."""
 
+import collections
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -112,6 +114,18 @@ class Verdicts:
         self.lifted -= set(found)
         return bool(found)
 
+    @functools.cached_property
+    def doubtful(self) -> set[Node]:
+        """Lifted kinks whose sign is wrong for data that is not negative, and that may cancel."""
+        found = [v for v in self.lifted if self.way(v) != orientation(v)]
+        places = {v: self.places(v) for v in (self.lifted if found else ())}
+        count = collections.Counter(place for own in places.values() for place in own)
+        return {v for v in found if any(count[place] > 1 for place in places[v])}
+
+    @functools.cached_property
+    def unsettled(self) -> set[Node]:
+        return self.left.keys() | self.doubtful
+
     def is_sure(self, node: Node) -> bool:
         return not wrong_way(node, self.sure[node])
 
@@ -167,7 +181,9 @@ class Verdicts:
             )
         if inner := hidden_kink(node.op, node.params):
             return Left("it cannot be seen into" if inner == node.op else f"it hides a `{inner}`")
-        return Left("no rule reads this use of it", node.op in ("eigh", "svd"))
+        # A function of the whole spectrum is likely to be smooth, and one value of it is not.
+        is_picked = any(node in v.inputs and v.shape[-1:] == (1,) for v in self.above)
+        return Left("no rule reads this use of it", node.op in ("eigh", "svd") and not is_picked)
 
     def _switches(self, node: Node, depth: int = 2) -> list[Polynomial]:
         """Expressions at whose zeros, or at some level of which, the node changes its slope."""
