@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 # In float32 a longer vector is summed pairwise, for accuracy.
 LONGEST = 2**16
+# An axis up to this length is summed entry by entry.
+SHORT = 8
 
 
 @functools.partial(jax.jit, inline=True)
@@ -39,3 +41,13 @@ def row_sums(*arrays: Array) -> tuple[Array, ...]:
 def variadic_sum(arrays: tuple[Array, ...], axes: tuple[int, ...]) -> tuple[Array, ...]:
     zeros = tuple(np.zeros((), a.dtype) for a in arrays)
     return tuple(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), axes))
+
+
+def fold(function: jnp.ufunc, a: Array) -> Array:
+    """`jnp.add` or `jnp.maximum` along the last axis, which is kept.
+
+    XLA's reductions have a cost for each row, which on a short axis outweighs all the arithmetic.
+    """
+    if not 0 < a.shape[-1] <= SHORT:
+        return function.reduce(a, -1, keepdims=True)
+    return functools.reduce(function, (a[..., k : k + 1] for k in range(a.shape[-1])))

@@ -5,15 +5,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._util.inline import where
+from .._util.sums import fold
 from .base import divide
 
 
 def norm(v: Array) -> Array:
     """The norm of the last axis, kept as an axis. It neither overflows nor has a NaN slope at 0."""
-    largest = jax.lax.stop_gradient(jnp.abs(v).max(-1, keepdims=True))
+    largest = jax.lax.stop_gradient(fold(jnp.maximum, jnp.abs(v)))
     zero = largest == 0
     scaled = where(zero, 1, v / where(zero, 1, largest))
-    return largest * jnp.sqrt(jnp.sum(scaled**2, -1, keepdims=True))
+    return largest * jnp.sqrt(fold(jnp.add, scaled**2))
 
 
 def unit(v: Array) -> Array:
@@ -33,8 +34,7 @@ def secular_root(w: Array, p: Array, q: Array, extra: Array | None = None) -> Ar
         root, _, count = state
         scale = p + root * q
         squares = (w / scale) ** 2
-        total = squares.sum(-1, keepdims=True)
-        slope = jnp.sum(squares * q / scale, -1, keepdims=True)
+        total, slope = fold(jnp.add, squares), fold(jnp.add, squares * q / scale)
         if extra is not None:
             total, slope = total + extra / root, slope + extra / root / (2 * root)
         outside = total > 1 + 4 * jnp.finfo(w.dtype).eps
@@ -42,7 +42,7 @@ def secular_root(w: Array, p: Array, q: Array, extra: Array | None = None) -> Ar
         return better, jnp.any(outside & (better > root)), count + 1
 
     # No entry exceeds 1 at this start, so the squares cannot overflow.
-    start = jnp.maximum(jnp.max((jnp.abs(w) - p) / q, -1, keepdims=True), 0)
+    start = jnp.maximum(fold(jnp.maximum, (jnp.abs(w) - p) / q), 0)
     start = start if extra is None else jnp.maximum(start, extra)
     unfinished = lambda state: state[1] & (state[2] < 200)
     return jax.lax.while_loop(unfinished, newton, (start, jnp.array(True), 0))[0]
