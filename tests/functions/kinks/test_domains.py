@@ -36,6 +36,8 @@ def limits(f, start=START):
         (lambda x: jnp.where(ODD, -jnp.log(x), x**2), np.where(ODD, 0, -INF), INF),
         (lambda x: jnp.where(x > 0.1, -jnp.log(x), 1 - np.log(0.1) - 10 * x), -INF, INF),
         (lambda x: x ** jnp.where(ODD, 2.5, 2.0), np.where(ODD, 0, -INF), INF),
+        (lambda x: W[:3, None] / x[1:] + W[1:] / x[0], 0, INF),
+        (lambda x: jnp.exp(jnp.where(x > 0, 2 * jnp.log(x), -INF)), -INF, INF),
         (lambda x: -jnp.log(x + x[::-1]), -INF, INF),
     ],
 )

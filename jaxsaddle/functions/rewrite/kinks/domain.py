@@ -24,6 +24,7 @@ from .edges import Edge
 from .forms import inputs
 from .graph import Node, evaluate
 from .plan import Plan
+from .spans import Span
 
 
 def wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
@@ -43,8 +44,10 @@ def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict
             return fence.side(edge.pole, values, shares)
         u, limits = values[edge.subject], jnp.finfo(edge.subject.dtype)
         beyond = jnp.full_like(u, edge.level * (1 + limits.eps) - limits.tiny**0.5)
-        given = {**data, edge.subject: beyond}
-        ends = ~jnp.isfinite(evaluate([edge.node], given)[0])
+        there = Span(edge.subject, edge.node).apply(beyond, data)
+        ends = ~jnp.isfinite(there)
+        if edge.node.op == "select_n":  # Unlike NaN, an infinity may not reach L: exp(−∞) is 0.
+            ends &= ~jnp.isfinite(at(start, {edge.node: lambda *_: there})[0])
         return jnp.where(ends & (u >= edge.level) & (jnp.abs(shares[edge.node]) > 0), 1, 0)
 
     return list(map(side, edges))
@@ -52,7 +55,7 @@ def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict
 
 def _limits(edge: Edge, side: Array, values: dict[Node, Any]) -> Iterator[Array]:
     """A lower and an upper bound on the leaf. An entry that has several gets their mean."""
-    subject = lambda v: evaluate([edge.subject], {**values, edge.leaf: v})[0]
+    subject = lambda v: jnp.broadcast_to(Span(edge.leaf, edge.subject).apply(v, values), side.shape)
     zero = jnp.zeros(edge.leaf.shape, edge.leaf.dtype)
     offset, linear = jax.linearize(subject, zero)
     slope, gather = linear(zero + 1), lambda u: jax.linear_transpose(linear, zero)(u)[0]
