@@ -1,6 +1,7 @@
 """Several sums in one pass."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,11 +44,11 @@ def variadic_sum(arrays: tuple[Array, ...], axes: tuple[int, ...]) -> tuple[Arra
     return tuple(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), axes))
 
 
-def fold(function: jnp.ufunc, a: Array) -> Array:
+def fold(function: Any, a: Array) -> Array:
     """`jnp.add` or `jnp.maximum` along the last axis, which is kept.
 
     XLA's reductions have a cost for each row, which on a short axis outweighs all the arithmetic.
     """
     if not 0 < a.shape[-1] <= SHORT:
-        return function.reduce(a, -1, keepdims=True)
+        return function.reduce(a, axis=-1, keepdims=True)
     return functools.reduce(function, (a[..., k : k + 1] for k in range(a.shape[-1])))
