@@ -15,6 +15,7 @@ from ..core.problem import AbstractProblem, Point
 from ..linalg.probes import noise, signs
 from ..linalg.steps import DenseStep
 from ..sets import AbstractSet
+from ..sets.metrics import admits_any
 
 SWEEPS, PROBES = 4, 4
 # The norms to which a weak row of the preconditioned matrix is raised, and a strong one lowered.
@@ -53,6 +54,17 @@ def _own_steps(step: PyTree, like: PyTree) -> PyTree:
     return ravel_pytree(like)[1](1 / jnp.sum(triangular_inverse(step.root) ** 2, 1))
 
 
+def _untied(space: AbstractSet, factors: PyTree) -> PyTree:
+    """Ones where the set ties steps together. Shorter ones would there only hide what it holds."""
+    if admits_any(space, factors):
+        return factors
+    draw, ones = noise(factors, jnp.int32(0)), tree.full_like(factors, 1)
+    for way in 1, -1:  # The least step of a block is kept, and it is another in each round.
+        trial = tree.map(jnp.exp, tree.scale(way, draw))
+        factors = tree.map(where, tree.map(jnp.equal, space.admit(trial), trial), factors, ones)
+    return factors
+
+
 def lower_strong_rows(metric: Metric, problem: AbstractProblem, point: Point) -> Metric:
     """Shorten the steps that are far too long for their rows of the Hessian at the answer.
 
@@ -74,7 +86,8 @@ def lower_strong_rows(metric: Metric, problem: AbstractProblem, point: Point) ->
 
     start = tree.full_like(point, 1), jnp.int32(0), jnp.array(True)
     factors = jax.lax.while_loop(lambda carry: carry[2], sweep, start)[0]
-    steps = zip((problem.X, problem.Y), map(_scaled, metric, factors), strict=True)
+    sets = problem.X, problem.Y
+    steps = zip(sets, map(_scaled, metric, map(_untied, sets, factors)), strict=True)
     return Metric(*(t if isinstance(t, DenseStep) else space.admit(t) for space, t in steps))
 
 

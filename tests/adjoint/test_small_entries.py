@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
 import jaxsaddle as js
-from jaxsaddle.sets import CappedSimplex, Entropy, NonNegative, Simplex
+from jaxsaddle.sets import CappedSimplex, Entropy, NonNegative, Simplex, Spectraplex
 
 TEMPERATURES = 0.1, 0.03, 0.02, 0.01
 ERRORS = {np.float64: 1e-6, np.float32: 3e-3}
@@ -98,3 +98,21 @@ def test_a_soft_choice_of_four_has_entries_beside_both_bounds(quick_jit):
         return p * (1 - p) * (weights - np.average(weights, weights=p * (1 - p)))
 
     check(solve, expected, (12,), np.float64, quick_jit)
+
+
+@pytest.mark.long
+def test_a_density_matrix_with_tiny_eigenvalues(quick_jit):
+    rng = np.random.default_rng(0)
+    scores, change = rng.random((6, 6)), rng.standard_normal((6, 6))
+
+    def solve(t):
+        f = lambda X: -jnp.sum(X * (scores + t * change)) - entr(jnp.linalg.eigvalsh(X)).sum() / 10
+        return js.minimize(f, np.eye(6) / 6, X=Spectraplex()).x
+
+    def gibbs(t):
+        H = scores + t * change
+        values, vectors = np.linalg.eigh(5 * (H + H.T))
+        return vectors * softmax(values) @ vectors.T
+
+    expected = (gibbs(1e-6) - gibbs(-1e-6)) / 2e-6
+    np.testing.assert_allclose(quick_jit(jax.jacfwd(solve))(0.0), expected, atol=1e-5)
