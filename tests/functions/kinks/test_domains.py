@@ -17,6 +17,10 @@ W, PRICES, ODD = RNG.uniform(0.1, 10, N) ** 2, RNG.uniform(1, 100, N), np.arange
 START = np.full(N, 0.5)
 
 
+def guarded(x):
+    return jnp.where(x > 0, jnp.log(x), -INF)
+
+
 def limits(f, start=START):
     posed = pose(lambda x, y: f(x).sum(), start, None, None, None, (), False)
     problem, start = lift(*posed, "auto")
@@ -37,7 +41,8 @@ def limits(f, start=START):
         (lambda x: jnp.where(x > 0.1, -jnp.log(x), 1 - np.log(0.1) - 10 * x), -INF, INF),
         (lambda x: x ** jnp.where(ODD, 2.5, 2.0), np.where(ODD, 0, -INF), INF),
         (lambda x: W[:3, None] / x[1:] + W[1:] / x[0], 0, INF),
-        (lambda x: jnp.exp(jnp.where(x > 0, 2 * jnp.log(x), -INF)), -INF, INF),
+        (lambda x: jnp.exp(2 * guarded(x)), -INF, INF),
+        (lambda x: jnp.where(ODD, jnp.exp(2 * guarded(x)), -guarded(x)), -INF, INF),
         (lambda x: -jnp.log(x + x[::-1]), -INF, INF),
     ],
 )

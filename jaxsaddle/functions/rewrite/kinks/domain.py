@@ -27,9 +27,9 @@ from .plan import Plan
 from .spans import Span
 
 
-def wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
+def _wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
     """A player with a full matrix would lose it, and a saved run has no arrays for a box."""
-    if problem.storable or not problem.symmetric or not plan.edges:
+    if problem.storable or not plan.edges:
         return ()
     full = dict(zip("xy", problem.structure.full, strict=True))
     return tuple(edge for edge in plan.edges if not full[min(edge.leaf.players)])
@@ -44,10 +44,7 @@ def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict
             return fence.side(edge.pole, values, shares)
         u, limits = values[edge.subject], jnp.finfo(edge.subject.dtype)
         beyond = jnp.full_like(u, edge.level * (1 + limits.eps) - limits.tiny**0.5)
-        there = Span(edge.subject, edge.node).apply(beyond, data)
-        ends = ~jnp.isfinite(there)
-        if edge.node.op == "select_n":  # Unlike NaN, an infinity may not reach L: exp(−∞) is 0.
-            ends &= ~jnp.isfinite(at(start, {edge.node: lambda *_: there})[0])
+        ends = ~jnp.isfinite(Span(edge.subject, edge.node).apply(beyond, data))
         return jnp.where(ends & (u >= edge.level) & (jnp.abs(shares[edge.node]) > 0), 1, 0)
 
     return list(map(side, edges))
@@ -101,9 +98,14 @@ def _boxed(space: AbstractSet, point: PyTree, bounds: Iterator) -> AbstractSet:
     return boxes[0] if eqx.is_array(point) else product(boxes, jax.tree.structure(point), point)
 
 
-def bounded(problem: Lagrangian, plan: Plan, start: Point) -> Lagrangian:
-    """The problem with the edges that are `wanted` as bounds in its sets."""
-    edges, sets = tuple(map(plan.edges.index, wanted(problem, plan))), Point(problem.X, problem.Y)
-    bounds = iter(_bounds(plan, edges, problem.function, sets, start))
+def bounded(
+    problem: Lagrangian, start: Point, planner: Callable[[Lagrangian, Point], Plan]
+) -> tuple[Lagrangian, Plan, tuple[Edge, ...]]:
+    """The problem with edges as bounds in its sets, the plan for those sets, and the edges."""
+    plan, sets = planner(problem, start), Point(problem.X, problem.Y)
+    if not (edges := _wanted(problem, plan)):
+        return problem, plan, ()
+    bounds = iter(_bounds(plan, tuple(map(plan.edges.index, edges)), problem.function, sets, start))
     X, Y = (_boxed(space, v, bounds) for space, v in zip(sets, start, strict=True))
-    return problem.rewritten(problem.function, X, Y, start)[0]
+    problem = problem.rewritten(problem.function, X, Y, start)[0]
+    return problem, planner(problem, start), edges

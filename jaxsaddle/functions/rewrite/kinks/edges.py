@@ -70,11 +70,14 @@ def find(order: list[Node], poles: Iterable[Pole], free: Container[Node]) -> Ite
     for pole in poles:
         if pole.entrywise and (leaf := _leaf(pole.subject)) and leaf in free:
             yield Edge(pole.node, pole.subject, leaf, pole=pole)
-    masked = set[Node]()
+    masked, absorbed = set[Node](), set[Node]()  # a NaN there may not reach L; nor an infinity
     for node in (v for v in reversed(order) if v.players and v.inputs):
-        for subject in _subjects(node) if node.is_real and node not in masked else ():
+        is_lost = node in (absorbed if node.op == "select_n" else masked)
+        for subject in _subjects(node) if node.is_real and not is_lost else ():
             leaf = _leaf(subject) if subject.players else None
             if leaf and leaf in free and subject.shape == node.shape:
                 yield Edge(node, subject, leaf, -1.0 if node.op == "log1p" else 0.0)
         if node in masked or not _passes_nan(node):
             masked.update(node.inputs)
+        if node in absorbed or not (is_affine(node) or node.op in ("mul", "dot_general")):
+            absorbed.update(node.inputs)  # as in exp(−∞), which is 0

@@ -62,6 +62,15 @@ def ancestors(nodes: Iterable[Node], known: Any = ()) -> list[Node]:
     return sorted(found, key=lambda node: node.number)
 
 
+def descendants(nodes: Iterable[Node], order: Iterable[Node]) -> set[Node]:
+    """The nodes and those of `order`, which has inputs first, that are computed from them."""
+    found = set(nodes)
+    for node in order:
+        if not found.isdisjoint(node.inputs):
+            found.add(node)
+    return found
+
+
 def evaluate(
     nodes: Sequence[Node], values: dict[Node, Any], instead: Mapping[Node, Callable] | None = None
 ) -> list:

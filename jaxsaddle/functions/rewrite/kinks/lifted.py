@@ -22,8 +22,9 @@ from ....sets.derived import Penalised
 from ...function import AbstractFunction
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
-from . import domain, fence, warm
+from . import fence, warm
 from . import start as first
+from .domain import bounded
 from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
 from .graph import Node, evaluate
 from .plan import Plan, plan_for
@@ -58,12 +59,10 @@ class Unkinked(AbstractRewriting):
         if explicit_mesh((problem, start)) is not None:
             return problem, start
         try:
-            plan = plan_for(problem, start, *options)
+            problem, plan, _ = bounded(problem, start, lambda *posed: plan_for(*posed, *options))
         except Exception as error:  # JAX can run programs that these rules have never met.
             warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
             return problem, start
-        if domain.wanted(problem, plan):
-            return cls.lift(domain.bounded(problem, plan, start), start, *options)
         if not plan.lifts:
             if plan.guards is None and not plan.notes:
                 return problem, start
@@ -77,9 +76,9 @@ class Unkinked(AbstractRewriting):
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
         finite = bool(whole) if known(whole) else None
         failed = (flag is not None and known(flag) and not flag for flag in sound)
-        notes = tuple(lift.objection for lift in itertools.compress(plan.lifts, failed))
-        facts = assured, finite, tuple(dict.fromkeys(notes))
-        function = cls(problem.function, sound, np.int32(0), derived, plan, (), *facts)
+        notes = tuple(dict.fromkeys(v.objection for v in itertools.compress(plan.lifts, failed)))
+        function = cls(problem.function, sound, np.int32(0), derived, plan)
+        function = dataclasses.replace(function, assured=assured, finite=finite, notes=notes)
         problem, start = _fenced(*problem.rewritten(function, X, Y, start))
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start

@@ -4,11 +4,10 @@
 other, so nothing would tell a long step that it has left the domain.
 """
 
-import collections
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
-from .graph import Node, ancestors
+from .graph import Node, ancestors, descendants
 from .kinds import Abs
 from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling
 from .pieces import kind_of
@@ -79,10 +78,7 @@ def _subjects(node: Node) -> list[tuple[Node, bool]]:
 
 class _Search:
     def __init__(self, order: list[Node], ranges: Ranges):
-        self.ranges, self.users = ranges, collections.defaultdict(list)
-        for node in order:
-            for v in node.inputs:
-                self.users[v].append(node)
+        self.order, self.ranges = order, ranges
 
     def has_one_sign(self, node: Node) -> bool:
         low, high = self.ranges(node)
@@ -99,11 +95,7 @@ class _Search:
 
     def may_be_crossed(self, node: Node) -> bool:
         """Whether a test may mask it, or a factor cancel it, as in expm1(u)/u."""
-        above, stack, beside = {node}, [node], list[Node]()
-        while stack:
-            for user in (v for v in self.users[stack.pop()] if v not in above):
-                above.add(user)
-                stack.append(user)
+        above, beside = descendants([node], self.order), list[Node]()
         if node.op == "div" and node.inputs[0].players:
             beside += node.inputs
         for v in above:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from . import entrywise, piecewise
 from .entrywise import Part
-from .graph import Graph, Node, ancestors
+from .graph import Graph, Node, ancestors, descendants
 from .knots import LINES, Data, Knots, switches, tested
 from .operations import is_affine
 from .spans import Span, post_dominators
@@ -47,11 +47,8 @@ def _below(base: Node) -> dict[Node, tuple[int, ...]]:
 
 def _above(node: Node, order: list[Node]) -> list[Node]:
     """The numbers through which alone the node reaches L, and which are affine in it."""
-    reached, bent = {node}, math.inf
-    for v in order:
-        if not reached.isdisjoint(v.inputs):
-            reached.add(v)
-            bent = bent if is_affine(v) else min(bent, v.number)
+    reached = descendants([node], order) - {node}
+    bent = min((v.number for v in reached if not is_affine(v)), default=math.inf)
     found = post_dominators(node, order)
     return [v for v in found if v.number < bent and v.shape == () and v.dtype == node.dtype]
 
@@ -106,9 +103,8 @@ def _sum(graph: Graph, group: list[_Member], verdicts: Verdicts) -> tuple[Node, 
     knots = _knots(graph, group, base)
     if knots is None or not piecewise.are_few(knots, base):
         return top, None
-    tops, between = {member.part.top for member in group}, set[Node]()
-    for v in ancestors([top]):
-        between |= {v} if v in tops or not between.isdisjoint(v.inputs) else set()
+    tops = {member.part.top for member in group}
+    between = descendants(tops, ancestors([top]))
     others = {u for v in between - tops for u in v.inputs if u.players} - between
 
     def without(nodes: set[Node]) -> Node:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ....linalg.probes import noise
-from .graph import Graph, Node, ancestors, evaluate
+from .graph import Graph, Node, ancestors, descendants, evaluate
 
 # Two spellings agree if they do so at random points of these sizes, to this many roundings.
 TRIAL_SIZES, ULPS = (1e-4, 1.0, 1e4), 1000
@@ -27,9 +27,7 @@ def dominators(node: Node) -> Iterator[Node]:
 
 def post_dominators(node: Node, order: list[Node]) -> Iterator[Node]:
     """Those on every way from `node` to the last of `order`, from the nearest."""
-    above = {node}
-    for v in order:
-        above |= set() if above.isdisjoint(v.inputs) else {v}
+    above = descendants([node], order)
     last_use = {u: v.number for v in order for u in v.inputs if u in above}
     pending = last_use.get(node, node.number)
     for v in (v for v in order if v in above and v is not node):

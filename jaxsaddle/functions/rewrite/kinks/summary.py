@@ -4,7 +4,7 @@ from ...._util import tree
 from ...._util.checks import is_traced
 from ....core.problem import Point
 from ...problem import Lagrangian
-from .domain import bounded, wanted
+from .domain import bounded
 from .plan import Lift, make_plan
 from .start import prepare
 from .verdicts import describe
@@ -14,10 +14,7 @@ def report(problem: Lagrangian, start: Point) -> str:
     """What is done to each kink for this data. It is planned anew, so the lines are these."""
     if is_traced(problem, start):
         raise ValueError("`explain` needs the numbers, so it cannot work under jit, vmap or grad")
-    plan = make_plan(problem, start)
-    if edges := wanted(problem, plan):
-        problem = bounded(problem, plan, start)
-        plan = make_plan(problem, start)
+    problem, plan, edges = bounded(problem, start, make_plan)
     rewritten, left = [], [text for text, _ in plan.left]
     if plan.lifts:
         sound, _, added, *_ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .graph import Graph, Node, ancestors
+from .graph import Graph, Node, ancestors, descendants
 from .loops import KINKED, hidden_kink
 from .operations import is_affine
 from .paths import EITHER, UNKNOWN, UP, Curvature, Route, Sign, Slopes, curvatures, routes, sign_of
@@ -58,12 +58,8 @@ class Verdicts:
 
     def __init__(self, graph: Graph, output: Node, domains: Mapping[Node, Domain]):
         self.graph, self.domains, self.order = graph, domains, ancestors([output])
-        found = {v for v in self.order if v.players and (v.op == "kink" or _is_suspect(v))}
-        self.above: list[Node] = []  # the nodes that depend on a kink
-        for node in self.order:
-            if node in found or not found.isdisjoint(node.inputs):
-                found.add(node)
-                self.above.append(node)
+        kinks = (v for v in self.order if v.players and (v.op == "kink" or _is_suspect(v)))
+        self.above = sorted(descendants(kinks, self.order), key=lambda v: v.number)
         self.lifted, self.smooth, self.left = set[Node](), set[Node](), dict[Node, Left]()
         if not self.above:
             return
