@@ -82,7 +82,9 @@ def point_change(
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
     carried = _filled(carried, point)
     b = restrict(carried, tree.scale(-1, force))
-    solve, matvec = solver(problem, K, P), lambda w: _tied(K(w))
+    # A second derivative fails in JAX if K has none, so it is made to depend on the point.
+    one = 1 + 0 * tree.total(point)
+    solve, matvec = solver(problem, K, P), lambda w: _tied(tree.scale(one, K(w)))
     if problem.symmetric:
         dv = jax.lax.custom_linear_solve(matvec, _tied(b), lambda _, b: solve(b), symmetric=True)
     else:

@@ -30,6 +30,13 @@ def test_reverse_mode_twice_matches_the_closed_form(quick_jit):
     np.testing.assert_allclose(found, jax.hessian(closed_form)(theta), rtol=1e-6, atol=1e-7)
 
 
+def test_a_hessian_where_the_linear_system_is_constant(quick_jit):
+    """The answer is x = 2c/5, and y is not used."""
+    L = lambda x, y, c: x * (x - c) + y * (x - y)
+    found = quick_jit(jax.hessian(lambda c: js.solve(L, 0.0, 0.0, args=c).x ** 2))(9.0)
+    np.testing.assert_allclose(found, 8 / 25, rtol=1e-6)
+
+
 def test_only_the_point_takes_a_linear_solve():
     def program(field):
         return str(jax.make_jaxpr(jax.grad(lambda t: getattr(quartic(t), field)))(jnp.ones(2)))
