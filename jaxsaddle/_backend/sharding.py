@@ -105,7 +105,16 @@ def evaluate(jaxpr: Any, constants: list, inputs: list) -> list:
     mesh, outer = _explicit([t.mesh for t in types]), get_abstract_mesh()
     if mesh is None or outer != loosened(mesh):
         return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
-    typed = [_retype(v, mesh, t.spec) for v, t in zip([*constants, *inputs], types, strict=False)]
+    # What was traced under `automatic` reads its constants as they come.
+    is_loose = lambda eqn: any(v.aval.sharding.mesh == outer for v in eqn.outvars)
+    loose = {id(v) for eqn in filter(is_loose, jaxpr.eqns) for v in eqn.invars}
+    pairs = zip([*constants, *inputs], [*jaxpr.constvars, *jaxpr.invars], strict=True)
+    typed = [
+        a
+        if id(v) in loose and v.aval.sharding.mesh.empty
+        else _retype(a, mesh, v.aval.sharding.spec)
+        for a, v in pairs
+    ]
     with use_abstract_mesh(mesh):
         results = jax.core.eval_jaxpr(jaxpr, typed[: len(constants)], *typed[len(constants) :])
     return [_retype(v, outer) for v in results]

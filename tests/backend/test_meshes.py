@@ -126,3 +126,11 @@ def test_wrong_input_to_a_sharded_program_is_named():
             sharded.replace(A=wrong)
     with pytest.raises(ValueError, match="one device"):
         sharded.solve(worker.TOL, metric="factored")
+
+
+def test_an_open_sharding_beside_a_numpy_constant():
+    mesh = jax.make_mesh((1,), ("devices",))
+    with jax.set_mesh(mesh):
+        start = worker.split(mesh, np.zeros(4))
+        sol = js.solve(lambda x, _: x @ (x - np.arange(4.0)), start, None)
+    np.testing.assert_allclose(sol.x, np.arange(4.0) / 2, atol=1e-6)
