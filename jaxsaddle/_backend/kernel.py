@@ -50,12 +50,12 @@ def apart(function: Callable[..., Array], *arguments: PyTree) -> Array:
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
-def stored(values: PyTree) -> PyTree:
-    """`values`, of which XLA must store the large ones.
+def stored(values: PyTree, least: int = LARGE) -> PyTree:
+    """`values`, of which XLA must store those with at `least` so many entries.
 
     It would compute one again for each use, and for each point of a stencil, and copy the arrays
     that it is made of if they are overwritten meanwhile.
     """
     if not on_one_device(values):
         return values
-    return jax.tree.map(lambda v: apart(jnp.copy, v) if v.size >= LARGE else v, values)
+    return jax.tree.map(lambda v: apart(jnp.copy, v) if v.size >= least else v, values)

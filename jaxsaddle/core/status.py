@@ -94,5 +94,6 @@ _MESSAGES = {
 KINKS = (
     "A likely cause is a kink in L that was not rewritten:\n{}\n"
     "Write it with `abs`, `maximum` or a norm, declare it with `kink`, move it into X or Y as a "
-    "term such as `sets.L1`, or accept about three digits from `solver=Classic(Proximal())`."
+    "term such as `sets.L1`, or, unless this is a game, accept about three digits from "
+    "`solver=Classic(Proximal())`."
 )

@@ -24,7 +24,8 @@ from .inputs import pose
 from .problem import Lagrangian
 from .rewrite import lift
 from .rewrite.feasibility import with_search
-from .rewrite.stacked import Stacked, with_gradient
+from .rewrite.packed import Packed
+from .rewrite.stacked import Monotone, Stacked, with_gradient
 
 _ADAPTIVE = Adaptive()
 
@@ -89,7 +90,8 @@ def run_operator(
     """Solve a problem whose function is an `Operator`, or a rewriting of one."""
     if isinstance(solver, Classic):
         raise ValueError("`Classic` needs the values of an L, which an operator lacks")
-    problem, start = Stacked.lift(*lift(problem, start, "auto", multipliers))
+    problem, start = lift(Monotone(**vars(problem)), start, "auto", multipliers)
+    problem, start = Stacked.lift(*Packed.lift(problem, start))
     task = make_task(problem, with_search(problem, solver), tol, max_steps, tree.dtype(start))
     solution = run_task(task, start, **options)
     warn_on_failure(solution, stacklevel=4)

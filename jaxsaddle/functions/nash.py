@@ -5,27 +5,22 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util import tree
-from .._util.inline import where
 from .._util.parts import separate
 from ..adjoint import AbstractAdjoint
 from ..core.solution import Solution
 from ..core.solver import AbstractSolver
-from ..core.status import Status
-from ..linalg.probes import noise
 from ..method.adaptive import Adaptive
 from ..sets import AbstractSet, Constraints, Intersection, as_set
+from .game import Game
 from .inputs import pose
-from .monotone import Operator, outputs, run_operator
+from .monotone import run_operator
 from .rewrite.split import Split, divide
 
 _ADAPTIVE = Adaptive()
-# Each player tries this many moves away from the answer, by these parts of one plus its size.
-PROBES, REACHES = 12, (0.5, 0.05, 0.005)
 
 
 def nash(
@@ -50,8 +45,9 @@ def nash(
     batched and differentiated like `solve`.
 
     Args:
-        losses: player i minimises `losses[i](*points, *args)`, which is smooth and convex in
-            its own point. The solve converges if F is monotone.
+        losses: player i minimises `losses[i](*points, *args)`, which is convex in its own point.
+            The solve converges if F is monotone. Kinks are rewritten in a player's own terms, and
+            in those that all whom they involve pay alike.
         starts: a start for each player, any pytree of arrays.
         sets: what `solve` takes as `X` for each player, or one set that each player has.
         shared: `sets.Constraints` on the tuple of all points. All players get the same
@@ -82,20 +78,20 @@ def nash(
         raise TypeError(f"`shared` must be `sets.Constraints` or None, not {shared!r:.60}")
     Z = sets if shared is None else Intersection(sets, shared)
 
-    def gradients(points: tuple, _: None, *args: Any) -> tuple[Array, tuple]:
-        pairs = [_own_gradient(loss, i, points, args) for i, loss in enumerate(losses)]
-        values, field = zip(*pairs, strict=True)
-        points = eqx.filter(points, eqx.is_inexact_array)
-        terms = [
-            as_set(s, v, split=True).value(v) for s, v in zip(sets, separate(points), strict=True)
-        ]
-        return outputs(field, points, jnp.stack(values) + jnp.array(terms), None)
+    def all_losses(points: tuple, _: None, *args: Any) -> tuple[Array, tuple]:
+        values = [_loss(loss, i, points, args) for i, loss in enumerate(losses)]
+        pairs = zip(sets, separate(eqx.filter(points, eqx.is_inexact_array)), strict=True)
+        terms = [as_set(s, v, split=True).value(v) for s, v in pairs]
+        return sum(values[1:], values[0]), (
+            jnp.stack(values) + jnp.array(terms, values[0].dtype),
+            values,
+        )
 
     problem, start = pose(
-        gradients, starts, None, Z, None, args, True, names=("losses", "starts", "sets")
+        all_losses, starts, None, Z, None, args, True, names=("losses", "starts", "sets")
     )
     divisions = divide(problem, start)
-    problem = dataclasses.replace(problem, function=Game(problem.function, divisions.x.home))
+    problem = dataclasses.replace(problem, function=Game.of(problem, start, divisions.x.home))
     if divisions.x.found:
         (problem, start), multipliers = Split.assemble(problem, divisions, multipliers), None
     options = dict(adjoint=adjoint, history=history, progress=progress, time_limit=time_limit)
@@ -110,44 +106,8 @@ def _each(given: Any, losses: Sequence, name: str) -> tuple:
     return tuple(given)
 
 
-def _own_gradient(loss: Callable, i: int, points: tuple, args: tuple) -> tuple[Array, PyTree]:
-    def alone(own: PyTree) -> Array:
-        value = loss(*points[:i], own, *points[i + 1 :], *args)
-        if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-            raise TypeError(f"`losses[{i}]` must return a real scalar, not {value!r:.60}")
-        return jnp.asarray(value, dtype)
-
-    dtype = tree.dtype(separate(eqx.filter(points, eqx.is_inexact_array)))
-    value, gradient = eqx.filter_value_and_grad(alone)(points[i])
-    return value, tree.map(jnp.conj, gradient)
-
-
-class Game(Operator):
-    """The players' gradients. Where they vanish, a player whose loss is not convex may yet gain."""
-
-    space: AbstractSet
-
-    def restore(self, solution: Solution) -> Solution:
-        refuted = solution.success & self._is_nonconvex(*tree.constant((self, solution.x)))
-        code = where(refuted, jnp.int32(Status.nonconvex), solution.code)
-        return super().restore(dataclasses.replace(solution, code=code))
-
-    @staticmethod
-    def _is_nonconvex(game: "Game", points: tuple) -> Bool[Array, ""]:
-        """Whether some player's gradient clearly falls along a move of its own."""
-        field, dtype, count = game.field(points)[1], tree.dtype(points), len(points)
-
-        def probe(index: Array) -> Array:
-            player, number = index % count, index // count
-            reach = jnp.asarray(REACHES, dtype)[number % len(REACHES)]
-            aim = tree.map(lambda v, n: v + reach * (1 + abs(v)) * n, points, noise(points, number))
-            pairs = enumerate(zip(game.space.confine(aim), points, strict=True))
-            moved = tuple(tree.scale((player == i) / 2, tree.sub(*pair)) for i, pair in pairs)
-            moved = tree.map(lambda v: v.astype(dtype), moved)
-            work, there = game.field(tree.add(points, moved))
-            change, length = tree.sub(there, field), tree.absolute(moved)
-            rounding = jnp.finfo(dtype).eps ** 0.5 * tree.dot(tree.absolute(field), length)
-            margin = 0.01 * tree.dot(tree.absolute(change), length) + rounding
-            return jnp.isfinite(work) & (tree.dot(change, moved) < -margin)
-
-        return jax.lax.map(probe, jnp.arange(PROBES * count, dtype=jnp.int32)).any()
+def _loss(loss: Callable, i: int, points: tuple, args: tuple) -> Array:
+    value = loss(*points, *args)
+    if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        raise TypeError(f"`losses[{i}]` must return a real scalar, not {value!r:.60}")
+    return jnp.asarray(value, tree.dtype(separate(eqx.filter(points, eqx.is_inexact_array))))

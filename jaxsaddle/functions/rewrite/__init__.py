@@ -7,11 +7,13 @@ from ...core.loop import Task
 from ...core.options import make_task
 from ...core.problem import Point
 from ...core.solver import AbstractSolver
+from ...method.adaptive import Adaptive
 from ...method.classic import Classic
 from ..problem import Lagrangian
 from ..quadratic import recognise
 from . import kinks as _kinks
 from .feasibility import with_search
+from .packed import Packed
 from .split import Split
 
 
@@ -35,6 +37,8 @@ def make_lifted_task(
     if kinks == "auto" and isinstance(solver, Classic):
         kinks = "keep"  # Its perturbations, which may be the user's own, are for the user's L.
     problem, start = lift(problem, start, kinks, multipliers)
+    if isinstance(solver, Adaptive):
+        problem, start = Packed.lift(problem, start)
     problem = problem if isinstance(solver, Classic) else recognise(problem, start)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

@@ -204,6 +204,8 @@ def _lifted_set(division: Division, start: Lifted) -> AbstractSet:
 @automatic
 def _units(split: Split, start: Point) -> tuple[Array, Point]:
     split, start = constant((split, start))
+    if not tree.size(values := split.constraints(start)):
+        return split.scale, values
     objective = lambda z: split.function(z.x.own, z.y.own)
     return find_units(objective, split.constraints, split.sets, start)
 

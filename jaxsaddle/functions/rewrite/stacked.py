@@ -60,8 +60,7 @@ class Stacked(AbstractRewriting):
         # A `Product` takes per-coordinate steps. The full matrix of a free block is for Hessians.
         Z = Product((problem.X, problem.Y), jax.tree.structure(Point(0, 0)))
         nothing = as_set(None, None)
-        problem, start = problem.rewritten(cls(problem.function), nothing, Z, Point(None, start))
-        return Monotone(**vars(problem)), start
+        return problem.rewritten(cls(problem.function), nothing, Z, Point(None, start))
 
     def __call__(self, x: None, y: Point) -> Array:
         return with_gradient(jax.tree_util.Partial(_saddle_field, self.function), y)
@@ -69,15 +68,16 @@ class Stacked(AbstractRewriting):
     def discrepancy(self, point: Point, terms: Array) -> ArrayLike:
         return self.function.discrepancy(point.y, terms)
 
+    def recorded(self, point: Point) -> Point:
+        return self.function.recorded(point.y)
+
     def restore(self, solution: Solution) -> Solution:
-        (x, y), history = solution.y, solution.history
-        if history is not None and history.path is not None:
-            history = dataclasses.replace(history, path=tuple(history.path[1]))
-        return self.function.restore(dataclasses.replace(solution, x=x, y=y, history=history))
+        x, y = solution.y
+        return self.function.restore(dataclasses.replace(solution, x=x, y=y))
 
 
 class Monotone(Lagrangian):
-    """The variational inequality of a `Stacked` function."""
+    """The variational inequality of an operator, which is `Stacked` before it is solved."""
 
     symmetric: ClassVar[bool] = False
 

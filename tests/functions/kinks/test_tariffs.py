@@ -67,3 +67,9 @@ def test_a_kink_whose_data_have_the_wrong_sign_is_named():
 def test_a_power_spelled_with_a_root_starts_at_zero():
     sol = js.minimize(lambda x: jnp.abs(x) * jnp.sqrt(jnp.abs(x)) - 3 * x, 0.0, **QUICK)
     assert sol.success and abs(sol.x - 4) < 1e-6
+
+
+def test_a_bill_whose_two_shifts_are_copies():
+    buy, sell = 1 + np.abs(b), np.full(len(b), 0.5)
+    bill = lambda x, _: buy @ relu(x - b) - sell @ relu(b.copy() - x)
+    assert "Left" not in js.explain(bill, np.zeros(len(b)))

@@ -32,7 +32,7 @@ def _wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
     if problem.storable or not plan.edges:
         return ()
     full = dict(zip("xy", problem.structure.full, strict=True))
-    return tuple(edge for edge in plan.edges if not full[min(edge.leaf.players)])
+    return tuple(v for v in plan.edges if not (problem.symmetric and full[min(v.leaf.players)]))
 
 
 def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict) -> list[Array]:

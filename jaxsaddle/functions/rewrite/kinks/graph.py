@@ -112,6 +112,7 @@ class Graph:
 
     def __init__(self, rules: Mapping[str, Callable]):
         self.rules, self.source = rules, ""
+        self._caller: Any = None  # the `source_info` of the equation that is being added
         self.notes: dict[Any, Any] = {}  # for rules to remember things by
         self._made: dict[Any, Node] = {}
 
@@ -180,16 +181,17 @@ class Graph:
 
     def inline(self, closed: Any, inputs: Sequence[Node], lines: bool = True) -> list[Node]:
         """Add the equations of a jaxpr. Without `lines` they count as written at the call."""
-        jaxpr, outer = getattr(closed, "jaxpr", closed), self.source
+        jaxpr, outer, caller = getattr(closed, "jaxpr", closed), self.source, self._caller
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         constants = map(self.constant, getattr(closed, "consts", ()))
         nodes.update(zip(jaxpr.constvars, constants, strict=True))
         read = lambda v: self.constant(v.val, v.aval) if isinstance(v, Literal) else nodes[v]
         for eqn in jaxpr.eqns:
-            self.source = (lines and _line(eqn)) or outer
+            eqn = eqn if lines or caller is None else eqn.replace(source_info=caller)
+            self.source, self._caller = (lines and _line(eqn)) or outer, eqn.source_info
             outputs = self._equation(eqn, tuple(map(read, eqn.invars)))
             nodes.update(zip(eqn.outvars, outputs, strict=True))
-        self.source = outer
+        self.source, self._caller = outer, caller
         return list(map(read, jaxpr.outvars))
 
     def _equation(self, eqn: Any, inputs: tuple[Node, ...]) -> list[Node]:

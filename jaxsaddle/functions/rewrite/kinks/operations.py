@@ -62,6 +62,19 @@ def curve(node: Node) -> Curve | None:
     return Curve(-1 if 0 < power < 1 else 1, 1 if power > 0 else -1, power % 1 == 0)
 
 
+@jax.custom_jvp
+def unshared(terms: jax.Array) -> jax.Array:
+    """Zero where these terms of a game are finite. Their kinks are seen, and left as written."""
+    return 0 * terms
+
+
+unshared.defjvp(lambda terms, _: (unshared(*terms), jnp.zeros_like(*terms)))
+
+
+def is_unshared(node: Node | None) -> bool:
+    return node is not None and node.called == "unshared"
+
+
 def operands(node: Node) -> list[Node]:
     """The inputs that are numbers to compute with, not indices or masks."""
     return [v for v in node.inputs if jnp.issubdtype(v.dtype, jnp.inexact)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .graph import Node, ancestors, descendants
 from .kinds import Abs
-from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling
+from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling, is_unshared
 from .pieces import kind_of
 from .ranges import Ranges
 
@@ -99,7 +99,7 @@ class _Search:
         if node.op == "div" and node.inputs[0].players:
             beside += node.inputs
         for v in above:
-            if v.op in ("select_n", "cond") and not is_regular(v):
+            if is_unshared(v) or (v.op in ("select_n", "cond") and not is_regular(v)):
                 return True
             beside += [u for u in v.inputs if u not in above and v.op in PRODUCTS and v is not node]
         is_test = lambda v: v.op == "convert_element_type" and v.players and not is_regular(v)

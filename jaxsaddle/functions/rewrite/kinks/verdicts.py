@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .graph import Graph, Node, ancestors, descendants
 from .loops import KINKED, hidden_kink
-from .operations import is_affine
+from .operations import is_affine, is_unshared
 from .paths import EITHER, UNKNOWN, UP, Curvature, Route, Sign, Slopes, curvatures, routes, sign_of
 from .pieces import kind_of
 from .polynomials import Polynomial, combine, expand
@@ -114,7 +114,9 @@ class Verdicts:
     def doubtful(self) -> set[Node]:
         """Lifted kinks whose sign is wrong for data that is not negative, and that may cancel."""
         found = [v for v in self.lifted if self.way(v) != orientation(v)]
-        places = {v: self.places(v) for v in (self.lifted if found else ())}
+        # Two arrays of data may hold the same numbers, so shifts are not compared.
+        varying = lambda place: frozenset(term for term in place if any(v.players for v in term))
+        places = {v: set(map(varying, self.places(v))) for v in (self.lifted if found else ())}
         count = collections.Counter(place for own in places.values() for place in own)
         return {v for v in found if any(count[place] > 1 for place in places[v])}
 
@@ -143,6 +145,8 @@ class Verdicts:
         )
         if len(node.players) > 1:
             reason = "its argument depends on both x and y"
+        elif is_unshared(route.obstacle):
+            reason = "its term involves other players, who do not pay it alike"
         elif player in route.partners:
             reason = f"it is multiplied by another function of {player}"
         elif route.obstacle:
