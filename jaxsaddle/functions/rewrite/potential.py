@@ -21,6 +21,7 @@ from ..._backend.jaxprs import Program
 from ..._backend.kernel import stored
 from ..._backend.precision import full_precision
 from .kinks.graph import Graph, Node, ancestors, evaluate
+from .kinks.loops import KINKED
 from .kinks.norms import guarded_root
 from .kinks.operations import is_affine
 from .kinks.rules import RULES
@@ -35,7 +36,7 @@ class Division:
 
     sums: ClosedJaxpr  # the potential, and the sum of the players' rests
     field: ClosedJaxpr  # for each leaf of a player, the gradient of that player's rest
-    values: ClosedJaxpr  # those to report, whose derivatives are finite where a norm is zero
+    values: ClosedJaxpr  # those to report, which can be differentiated on a kink
 
 
 def _same_call(graph: Graph, node: Node) -> Node | None:
@@ -162,9 +163,9 @@ def divided(
         return [g for player in names for g in _gradient(rests.get(player), own(player), known)]
 
     def reported(*values: Any) -> list:
-        roots = (v for v in ancestors(outputs) if v.op == "sqrt" and v.is_real)
-        guards = dict.fromkeys(roots, functools.partial(guarded_root, 0.5))
-        return evaluate(outputs[1:2], dict(zip(inputs, values, strict=True)), guards)
+        kinks = (v for v in ancestors(outputs) if v.op in KINKED or v.op.endswith("()"))
+        instead = {v: functools.partial(_on_kink, v) for v in kinks}
+        return evaluate(outputs[1:2], dict(zip(inputs, values, strict=True)), instead)
 
     with full_precision():
         outputs = graph.inline(jax.make_jaxpr(run)(*types), inputs)
@@ -172,6 +173,14 @@ def divided(
         potential, rests = _shares(graph, losses) if split else ([], losses)
         trace = lambda function: jax.make_jaxpr(function)(*types)
         return Division(trace(sums), _merged(field, types), trace(reported))
+
+
+def _on_kink(node: Node, *arguments: Any) -> Any:
+    """Any one subgradient will do at an answer. XLA might round an argument anew for each use."""
+    arguments = stored(arguments, 1)
+    if node.op == "sqrt" and node.is_real:
+        return guarded_root(0.5, *arguments)
+    return node.fn(*arguments)[node.index]
 
 
 def _gradient(rest: Node | None, own: dict[Node, Any], known: dict[Node, Any]) -> list:

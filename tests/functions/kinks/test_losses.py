@@ -64,6 +64,16 @@ def test_the_losses_have_derivatives_where_a_norm_is_zero():
     np.testing.assert_allclose(slopes, [0, -7], atol=1e-6)
 
 
+@long
+def test_the_losses_have_derivatives_on_a_kink_that_moves():
+    """The first firm rests at a = t², and loses a·(a − 12)/2. The second loses −(6 − a)²/4."""
+    extra = lambda t: lambda i, q: (1 - i) * 9 * jnp.abs(q[0] - t**2)
+    values = lambda t: js.nash(firms(extra(t)), [0.0, 0.0], tol=1e-12).value
+    t = np.linspace(0.8, 1.6, 16)
+    slopes = jax.jit(jax.vmap(jax.jacrev(values)))(t)
+    np.testing.assert_allclose(slopes.T, [2 * t * (t**2 - 6), t * (6 - t**2)], atol=1e-6)
+
+
 def notes(extra):
     """Those of a game that is traced and not solved."""
     return jax.eval_shape(lambda: js.nash(firms(extra), [np.ones(2)] * 2)).kinks
