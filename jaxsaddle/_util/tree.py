@@ -7,6 +7,7 @@ through matrix units that round.
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +17,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from . import inline
 from .sums import sums
+
+# XLA would compile a longer chain of operations on numbers into each use of its result.
+CHAIN = 8
 
 map = jax.tree.map
 sub, mul, div = optax.tree.sub, optax.tree.mul, optax.tree.div
@@ -47,13 +51,15 @@ def dtype(a: PyTree) -> jnp.dtype:
     return jnp.result_type(*jax.tree.leaves(a))
 
 
-def _reduce(combine: Callable, parts: PyTree, empty: float) -> Array:
+def _reduce(combine: Any, parts: PyTree, empty: float) -> Array:
     leaves = jax.tree.leaves(parts)
+    if len(leaves) > CHAIN:
+        return combine.reduce(jnp.stack(leaves))
     return functools.reduce(combine, leaves) if leaves else jnp.asarray(empty)
 
 
 def total(a: PyTree) -> Array:
-    return _reduce(operator.add, map(jnp.sum, a), 0.0)
+    return _reduce(jnp.add, map(jnp.sum, a), 0.0)
 
 
 def mean(a: PyTree) -> Array:
@@ -78,7 +84,7 @@ def largest(a: PyTree) -> Array:
 
 
 def all_finite(a: PyTree) -> Array:
-    return _reduce(operator.and_, map(lambda v: jnp.isfinite(v).all(), a), True)
+    return _reduce(jnp.logical_and, map(lambda v: jnp.isfinite(v).all(), a), True)
 
 
 def zero_nonfinite(a: PyTree) -> PyTree:

@@ -20,11 +20,13 @@ from ..core.solution import Solution
 from ..core.status import Status
 from ..linalg.probes import noise
 from ..sets import AbstractSet
+from ..sets.packing import Layout
 from .function import AbstractFunction
 from .problem import Lagrangian
 from .rewrite.kinks.operations import unshared
 from .rewrite.potential import Division, divided
 from .rewrite.stacked import with_gradient
+from .rolling import rolled
 from .tracing import Traced
 
 # Each player tries this many moves away from the answer, by these parts of one plus its size.
@@ -58,16 +60,23 @@ class Game(AbstractFunction):
         )
         return tree.dot(field, points), field
 
+    def _values(self, points: tuple) -> Array:
+        return self._run(self.division.values, points)[0]
+
     def __call__(self, x: tuple, y: None) -> Array:
         potential, rest = self._run(self.division.sums, x)
         operator = with_gradient(jax.tree_util.Partial(Game._field, self), x)
         return potential + unshared(rest) + operator
 
+    def _gradient(self, z: Array, like: tuple) -> tuple[Array, Array]:
+        """At a flattened point."""
+        return jax.value_and_grad(lambda z: self(ravel_pytree(like)[1](z), None))(z)
+
     def restore(self, solution: Solution) -> Solution:
         """Where the gradients vanish, a player whose loss is not convex may yet gain."""
         refuted = solution.success & _is_nonconvex(*tree.constant((self, solution.x)))
         code = where(refuted, jnp.int32(Status.nonconvex), solution.code)
-        (value,) = self._run(self.division.values, solution.x)
+        value = rolled(self._values, solution.x)
         return dataclasses.replace(
             self.function.restore(solution), code=code, value=value, aux=None
         )
@@ -96,17 +105,20 @@ def _is_nonconvex(game: Game, points: tuple) -> Bool[Array, ""]:
     z, unflatten = ravel_pytree(points)
     count = len(points)
     owners = np.repeat(np.arange(count), list(map(tree.size, points)))
+    layout = Layout.of(game.space, points, flatten=True)
+    space = layout.packed_set(game.space, points)
+
+    def confined(aim: Array) -> Array:
+        inside = layout.unpack(space.confine(layout.pack(unflatten(aim))))
+        return ravel_pytree(inside)[0].astype(z.dtype)
 
     def probe(index: Array) -> Array:
         player, number = index % count, index // count
         reach = jnp.asarray(REACHES, z.dtype)[number % len(REACHES)]
         way = reach * (1 + abs(z)) * noise(z, number)
-        confined = lambda aim: ravel_pytree(game.space.confine(unflatten(aim)))[0].astype(z.dtype)
         moves = where(owners == player, jax.lax.map(confined, jnp.stack([z + way, z - way])) - z, 0)
         moves = moves / 2 + moves[::-1] / 32
-        work, fields = jax.lax.map(
-            jax.value_and_grad(lambda v: game(unflatten(v), None)), z + moves
-        )
+        work, fields = jax.lax.map(lambda v: rolled(game._gradient, v, points), z + moves)
         moved = moves[0] - moves[1]
         first, second = where(moved == 0, 0, fields) * moved
         rounding = jnp.finfo(z.dtype).eps ** 0.5 * jnp.sum(abs(first) + abs(second)) / 2

@@ -21,11 +21,12 @@ from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .memory import Detail, Memory
 from .optimality import Scales
+from .rolling import rolled
 from .structure import FunctionStructure
 
 
 def _value_and_gradient(function: AbstractFunction, point: Point) -> tuple[Array, Point]:
-    return jax.value_and_grad(lambda z: function(*z))(point)
+    return jax.value_and_grad(lambda z: rolled(function, *z))(point)
 
 
 class Lagrangian(AbstractProblem):
@@ -56,7 +57,7 @@ class Lagrangian(AbstractProblem):
         return Point(self.X, self.Y)
 
     def lagrangian(self, x: PyTree, y: PyTree) -> Array:
-        return self.function(x, y)
+        return rolled(self.function, x, y)
 
     def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
         return traced_once(_value_and_gradient, self.function, point)
@@ -116,7 +117,7 @@ class Lagrangian(AbstractProblem):
         scales = Scales(size, terms.allowed)
         residual, reading = optimality.residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
-        error = jnp.maximum(reading.error, self.function.discrepancy(point, total))
+        error = jnp.maximum(reading.error, rolled(self.function.discrepancy, point, total))
         error = jnp.maximum(error, optimality.unresolved(point, gradient, scales))
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         # Nor are first units that were cut: no sweep has yet brought the others into line.

@@ -34,6 +34,31 @@ class Each(AbstractSet):
         return self._map(self.part.admit, step) if jnp.ndim(step) else step
 
 
+class Several(AbstractSet):
+    """`count` sets of one kind, each for an equal stretch of a vector.
+
+    The parameters of `parts` have a first axis of that length, or none at all if they are shared.
+    """
+
+    parts: AbstractSet
+    count: int = eqx.field(static=True)
+
+    def _map(self, method: str, v: Array, *others: PyTree) -> Array:
+        rows = [spread(a, v).reshape(self.count, -1) for a in (v, *others)]
+        axes = jax.tree.map(lambda a: 0 if a.ndim else None, self.parts)
+        one = lambda part, rows: getattr(part, method)(*rows)
+        return jax.vmap(one, (axes, 0))(self.parts, rows).ravel()
+
+    def project(self, v: Array, step: PyTree = 1.0) -> Array:
+        return self._map("project", v, step)
+
+    def admit(self, step: PyTree) -> PyTree:
+        return self._map("admit", step) if jnp.ndim(step) else step
+
+    def confine(self, v: Array, step: PyTree = 1.0) -> Array:
+        return self._map("confine", v, step)
+
+
 class SpectralBall(AbstractSet):
     """The matrices, on the last two axes, whose singular values are at most 1.
 

@@ -7,17 +7,22 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .base import AbstractArraySet, AbstractSet
+from .affine import Affine, HalfSpace
+from .ball import AbstractBall, Ball, L1Ball
+from .base import AbstractArraySet, AbstractSet, cast, spread
 from .box import Box, NonNegative
 from .cone import SecondOrderCone
-from .derived import Penalised
+from .derived import Penalised, Several
 from .entropy import Entropy
 from .knapsack import BoxHyperplane, CappedSimplex
 from .merging import BoundedTerm
+from .polyhedron import Polyhedron
 from .product import Free, Product, product
 from .simplex import Simplex
 from .spectral import NuclearNorm, PSDCone, Spectraplex
@@ -30,6 +35,8 @@ _AXES: dict[type, int] = {
     **dict.fromkeys([PSDCone, Spectraplex, NuclearNorm], 2),
 }
 _ENTRYWISE = "lower", "upper", "normal", "cap"
+# These see all their leaves as one vector.
+_VECTOR_SETS = Ball, L1Ball, HalfSpace, Affine, Polyhedron
 # To copy a longer array at every gradient would cost more than its own code does.
 LONGEST = 2**14
 
@@ -81,6 +88,43 @@ def _axes(space: AbstractSet | None) -> list[int] | None:
     return [axes, *(0 if path[0].name in _ENTRYWISE else axes for path in paths)]
 
 
+def _kind(part: _Part, shapes: list[tuple], flatten: bool) -> tuple[Any, tuple] | None:
+    """What parts must share to be joined, and the shape of a row of their block."""
+    space, size = part.space, sum(map(math.prod, shapes))
+    if not all(0 < math.prod(shape) <= LONGEST for shape in shapes):
+        return None
+    if type(space) in _VECTOR_SETS:
+        own = () if isinstance(space, AbstractBall) else jax.tree.flatten(space)
+        form = own and (tuple(map(jnp.shape, own[0])), own[1])
+        return (type(space), size, form), ()
+    if axes := _axes(space):
+        row = shapes[0][len(shapes[0]) - axes[0] :] if flatten else shapes[0]
+        return jax.tree.structure(space), row
+    return None
+
+
+def _vector_set(spaces: list, points: list[PyTree], dtype: Any) -> AbstractSet:
+    def flat(space: AbstractSet, v: PyTree) -> AbstractSet:
+        if isinstance(space, AbstractBall):
+            center = ravel_pytree(spread(space.center, v))[0]
+            space = eqx.tree_at(lambda ball: ball.center, space, center)
+        return cast(space, dtype)
+
+    first, *others = map(flat, spaces, points)
+    if not others:
+        return first
+    return Several(jax.tree.map(lambda *column: jnp.stack(column), first, *others), len(spaces))
+
+
+def _array_set(spaces: list, shapes: list[tuple], row: tuple, dtype: Any) -> AbstractSet:
+    parameters, lacking = [], (_axes(spaces[0]) or [])[1:]
+    for n, *column in zip(lacking, *map(jax.tree.leaves, spaces), strict=True):
+        whole = map(jnp.broadcast_to, column, (shape[: len(shape) - n] for shape in shapes))
+        rows = (a.reshape(-1, *row[: len(row) - n]) for a in whole)
+        parameters.append(jnp.concatenate([a.astype(dtype) for a in rows]))
+    return jax.tree.unflatten(jax.tree.structure(spaces[0]), parameters)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the arrays of a point lie in the packed point, which is a tuple of blocks."""
@@ -95,23 +139,19 @@ class Layout:
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(v))
         parts, groups = list(_parts(space, v, itertools.count())), collections.defaultdict(list)
         for number, part in enumerate(parts):
-            axes, shape = _axes(part.space), shapes[part.leaves[0]]
-            if axes and 0 < math.prod(shape) <= LONGEST:
-                row = shape[len(shape) - axes[0] :] if flatten else shape
-                groups[jax.tree.structure(part.space), row].append(number)
-            else:
-                groups[number, None].append(number)
+            kind = _kind(part, [shapes[k] for k in part.leaves], flatten)
+            groups[kind or (number, None)].append(number)
         blocks = []
         for (_, row), members in groups.items():
             leaves = tuple(k for number in members for k in parts[number].leaves)
-            own = row if len(members) > 1 else None
+            own = row if len(leaves) > 1 else None
             blocks.append(_Block(tuple(members), leaves, parts[members[0]].structure, own))
         return cls(jax.tree.structure(v), shapes, tuple(blocks))
 
     @property
     def saved(self) -> int:
         """How many arrays fewer the packed point has."""
-        return sum(len(block.parts) - 1 for block in self.blocks)
+        return sum(len(block.leaves) - 1 for block in self.blocks if block.row is not None)
 
     def pack(self, v: PyTree) -> PyTree:
         def joined(block: _Block) -> PyTree:
@@ -139,18 +179,18 @@ class Layout:
     def packed_set(self, space: AbstractSet, v: PyTree) -> AbstractSet:
         """The set of the packed points, given that of points like `v`."""
         parts, packed = list(_parts(space, v, itertools.count())), self.pack(v)
+        leaves = jax.tree.leaves(v)
 
         def joined(block: _Block, like: PyTree) -> AbstractSet:
-            spaces = [parts[number].space for number in block.parts]
+            own = [parts[number] for number in block.parts]
+            spaces = [part.space for part in own]
             if block.row is None:
                 return spaces[0]
-            parameters, lacking = [], (_axes(spaces[0]) or [])[1:]
-            for n, *column in zip(lacking, *map(jax.tree.leaves, spaces), strict=True):
-                shapes = (self.shapes[k][: len(self.shapes[k]) - n] for k in block.leaves)
-                whole = map(jnp.broadcast_to, column, shapes)
-                rows = (a.reshape(-1, *block.row[: len(block.row) - n]) for a in whole)
-                parameters.append(jnp.concatenate([a.astype(like.dtype) for a in rows]))
-            return jax.tree.unflatten(jax.tree.structure(spaces[0]), parameters)
+            if type(spaces[0]) not in _VECTOR_SETS:
+                shapes = [self.shapes[k] for k in block.leaves]
+                return _array_set(spaces, shapes, block.row, like.dtype)
+            points = [part.structure.unflatten(leaves[k] for k in part.leaves) for part in own]
+            return _vector_set(spaces, points, like.dtype)
 
         if not self.saved:
             return space

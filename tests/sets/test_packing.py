@@ -27,6 +27,11 @@ KINDS = {
     "spectraplex": lambda: sets.Spectraplex(positive()),
     "nuclear": lambda: sets.NuclearNorm(positive()),
 }
+VECTOR_KINDS = {
+    "ball": lambda: sets.Ball(positive(), (positive(2), positive())),
+    "half space": lambda: sets.HalfSpace(positive(4), -positive()),
+    "polyhedron": lambda: sets.Polyhedron(positive(2, 4), -positive(2), lower=-positive(4)),
+}
 
 
 def check(space, v, flatten, arrays):
@@ -49,9 +54,15 @@ def test_sets_of_one_kind_become_one(kind):
     check(sets.as_set([KINDS[kind]() for _ in v], v), v, True, 1)
 
 
-@pytest.mark.parametrize(("flatten", "arrays"), [(True, 5), (False, 6)])
+@pytest.mark.parametrize("kind", VECTOR_KINDS)
+def test_sets_of_vectors_become_one(kind):
+    v = [(RNG.normal(size=2), RNG.normal(size=(2, 1))) for _ in range(3)]
+    check(sets.as_set([VECTOR_KINDS[kind]() for _ in v], v), v, False, 1)
+
+
+@pytest.mark.parametrize(("flatten", "arrays"), [(True, 4), (False, 5)])
 def test_a_mixed_tree(flatten, arrays):
-    """The ball keeps its two arrays. Only flattening joins the scalar to the free vectors."""
+    """Only flattening joins the scalar to the free vectors."""
     v = {"a": [positive(2) for _ in range(4)], "b": (positive(2), positive(3)), "c": positive()}
     v |= {"d": {"u": -positive(4), "v": positive(4)}}
     base = sets.as_set({"a": None, "b": sets.Ball(), "c": None, "d": sets.NonNegative()}, v)

@@ -10,10 +10,15 @@ from ..._util import tree
 from ..._util.inline import where
 from ...core.problem import Point
 from ...linalg.probes import noise
+from ..rolling import rolled
 
 # The proof holds while each coordinate stays within eps to this power times its usual length.
 RADIUS_POWER = -1 / 3
 REACH = 0.1
+
+
+def _mirrored(coupling: Callable, y: PyTree, x: PyTree) -> Array:
+    return -coupling(x, y)
 
 
 def proves_empty(
@@ -25,7 +30,7 @@ def proves_empty(
     u = Π(x − s·g), any v in the set has φ(v) ≥ φ(x) + ⟨g, u − x⟩ − ⟨(u − x)/s, v − u⟩.
     """
     if player == "y":
-        mirrored = lambda y, x: -coupling(x, y)
+        mirrored = jax.tree_util.Partial(_mirrored, coupling)
         return proves_empty(mirrored, Point(*sets[::-1]), Point(*point[::-1]), "x")
     x, ray = point
     sizes, random = tree.absolute(x), noise(point, jnp.int32(0))
@@ -39,7 +44,7 @@ def proves_empty(
             tree.add_scaled(x, REACH * (index > 0).astype(eps.dtype), way),
             tree.map(lambda r, n: where(index == 2, r * (1 + REACH * n), r), ray, random.y),
         )
-        return jax.value_and_grad(lambda z: coupling(*z))(there)
+        return jax.value_and_grad(lambda z: rolled(coupling, *z))(there)
 
     eps = jnp.asarray(jnp.finfo(tree.dtype(point)).eps)
     values, gradients = jax.lax.map(evaluate, jnp.arange(3))

@@ -35,7 +35,7 @@ class Packed(AbstractRewriting):
         is_worthwhile = saved >= (LEAST_SAVED if problem.symmetric else 1)
         if problem.storable or not is_worthwhile or not on_one_device((problem, start)):
             return problem, start
-        sets, start = _packed(layouts, sets, start)
+        sets, start = briefly(packed)(layouts, sets, start)
         return problem.rewritten(cls(problem.function, layouts), sets.x, sets.y, start)
 
     def _unpacked(self, *point: PyTree) -> Point:
@@ -61,7 +61,6 @@ class Packed(AbstractRewriting):
         return self.function.restore(dataclasses.replace(solution, x=x, y=y))
 
 
-@briefly
-def _packed(layouts: tuple[Layout, ...], sets: Point, start: Point) -> tuple[Point, Point]:
+def packed(layouts: tuple[Layout, ...], sets: Point, start: Point) -> tuple[Point, Point]:
     sets = Point(*map(Layout.packed_set, layouts, sets, start))
     return sets, Point(*map(Layout.pack, layouts, start))

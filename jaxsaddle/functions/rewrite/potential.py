@@ -20,14 +20,11 @@ from jax.extend.core import ClosedJaxpr
 from ..._backend.jaxprs import Program
 from ..._backend.kernel import stored
 from ..._backend.precision import full_precision
-from .kinks.graph import Graph, Node, ancestors, evaluate
+from ..graph import Graph, Node, ancestors, evaluate
 from .kinks.loops import KINKED
 from .kinks.norms import guarded_root
 from .kinks.operations import is_affine
 from .kinks.rules import RULES
-
-# XLA would compile an array with this many uses, such as the total of all points, into each.
-MANY_USES = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -126,11 +123,7 @@ def _merged(function: Callable, types: Sequence) -> ClosedJaxpr:
 
 
 def _at(outputs: Sequence[Node], inputs: Sequence[Node], *values: Any) -> list:
-    uses = collections.Counter(v for node in ancestors(outputs) for v in set(node.inputs))
-    kept = lambda node, *inputs: stored(node.fn(*inputs)[node.index], 1)
-    shared = (v for v, count in uses.items() if count >= MANY_USES and v.inputs and v.is_real)
-    instead = {v: functools.partial(kept, v) for v in shared}
-    return evaluate(outputs, dict(zip(inputs, values, strict=True)), instead)
+    return evaluate(outputs, dict(zip(inputs, values, strict=True)))
 
 
 @functools.lru_cache(64)

@@ -27,6 +27,7 @@ from ...sets import AbstractSet, NonNegative, as_set
 from ...sets.product import product
 from ..function import AbstractFunction
 from ..problem import Lagrangian
+from ..rolling import rolled
 from .base import AbstractRewriting
 from .constrained import ByConstraint, Constraints, SplitSolution, excess
 from .links import Division
@@ -101,6 +102,9 @@ class Split(AbstractRewriting):
         sets = Point(*map(_lifted_set, divisions, start))
         return problem.rewritten(dataclasses.replace(split, sets=sets), *sets, start)
 
+    def objective(self, z: Point) -> Array:
+        return self.function(z.x.own, z.y.own)
+
     def constraints(self, z: Point) -> Point:
         pairs = zip(self.links, z, strict=True)
         return Point(*(tuple(link(v.own, v.copies) for link in links) for links, v in pairs))
@@ -132,7 +136,7 @@ class Split(AbstractRewriting):
             found = Point(z.x.own, z.y.own)
             x, y = _in_place_of(found, tree.where(empty.x | empty.y, self.start, found))
             z = Point(z.x._replace(own=x), z.y._replace(own=y))
-        prices, values = Point(z.y.prices, z.x.prices), self.constraints(z)
+        prices, values = Point(z.y.prices, z.x.prices), rolled(self.constraints, z)
         blamed = _blame(prices, code == Status.infeasible.value)
         multipliers, zeros = tree.mul(self.units, prices), tree.full_like(prices, 0)
         ray = Point(*map(tree.where, blamed, map(_normalised, constant(multipliers)), zeros))
@@ -141,7 +145,7 @@ class Split(AbstractRewriting):
 
         # At the answer the new L equals the old, and its derivative needs no linear solve.
         terms = self.sets.x.value(z.x) - self.sets.y.value(z.y)
-        value = constant(self.function(z.x.own, z.y.own) + terms)
+        value = constant(rolled(self.objective, z) + terms)
         # The root of a form that is zero but for rounding is NaN, unless it is rewritten.
         value = where(jnp.isnan(value) & solution.success, constant(solution.value), value)
         own = dataclasses.replace(
@@ -206,8 +210,7 @@ def _units(split: Split, start: Point) -> tuple[Array, Point]:
     split, start = constant((split, start))
     if not tree.size(values := split.constraints(start)):
         return split.scale, values
-    objective = lambda z: split.function(z.x.own, z.y.own)
-    return find_units(objective, split.constraints, split.sets, start)
+    return find_units(split.objective, split.constraints, split.sets, start, values)
 
 
 @jax.custom_jvp

@@ -23,6 +23,7 @@ from ...method.cut import Response, Trial
 from ...sets import Product, as_set
 from ..function import AbstractFunction
 from ..problem import Lagrangian
+from ..rolling import rolled
 from ..structure import FunctionStructure
 from .base import AbstractRewriting
 
@@ -63,7 +64,8 @@ class Stacked(AbstractRewriting):
         return problem.rewritten(cls(problem.function), nothing, Z, Point(None, start))
 
     def __call__(self, x: None, y: Point) -> Array:
-        return with_gradient(jax.tree_util.Partial(_saddle_field, self.function), y)
+        field = jax.tree_util.Partial(_saddle_field, self.function)
+        return with_gradient(jax.tree_util.Partial(rolled, field), y)
 
     def discrepancy(self, point: Point, terms: Array) -> ArrayLike:
         return self.function.discrepancy(point.y, terms)

@@ -6,16 +6,22 @@ its share in mending a violated constraint, or to match the other variables of a
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ..._backend.sharding import on_one_device
 from ..._util import tree
 from ..._util.inline import clip, where
 from ...core.problem import Point
 from ...linalg.probes import noise
+from ...sets.packing import Layout
+from ..rolling import rolled
 from .constrained import Constraints, excess
+from .packed import LEAST_SAVED, packed
 
 # A length spreads by one constraint in each round, and grows by this factor at most.
 ROUNDS, GROWTH = 5, 100
@@ -36,8 +42,46 @@ def find_units(
     constraints: Callable[[Point], Point],
     sets: Point,
     start: Point,
+    values: Point,
 ) -> tuple[Float[Array, ""], PyTree]:
-    """The usual change of the objective, and that over the usual change of each constraint."""
+    """The usual change of the objective, and that over the usual change of each constraint.
+
+    The two functions are pytrees, and `values` are those of the constraints.
+    """
+    layouts = tuple(Layout.of(*pair, flatten=True) for pair in zip(sets, start, strict=True))
+    joined = jax.tree.leaves(jax.eval_shape(_joined, values))
+    saved = sum(layout.saved for layout in layouts) + len(jax.tree.leaves(values)) - len(joined)
+    if saved < LEAST_SAVED or not on_one_device((objective, start)):
+        return _search(partial(rolled, objective), partial(rolled, constraints), sets, start)
+
+    def both(functions: tuple, z: Point) -> tuple[Array, Point]:
+        z = Point(*map(Layout.unpack, layouts, z))
+        return functions[0](z), _joined(functions[1](z))
+
+    at = partial(rolled, jax.tree_util.Partial(both, (objective, constraints)))
+    scale, units = _search(lambda z: at(z)[0], lambda z: at(z)[1], *packed(layouts, sets, start))
+    return scale, Point(*map(_parted, units, values))
+
+
+def _kinds(links: tuple) -> Constraints:
+    return Constraints([link.ineq for link in links], [link.eq for link in links])
+
+
+def _joined(values: Point) -> Point:
+    """For each player one vector of inequalities and one of equations."""
+    flat = lambda kind: ravel_pytree(kind)[0] if jax.tree.leaves(kind) else None
+    return Point(*(Constraints(*map(flat, _kinds(links))) for links in values))
+
+
+def _parted(joined: Constraints, links: tuple) -> tuple:
+    pairs = zip(joined, _kinds(links), strict=True)
+    kinds = (like if v is None else ravel_pytree(like)[1](v) for v, like in pairs)
+    return tuple(map(Constraints, *kinds))
+
+
+def _search(
+    objective: Callable, constraints: Callable, sets: Point, start: Point
+) -> tuple[Float[Array, ""], PyTree]:
     eps = jnp.finfo(tree.dtype(start)).eps
 
     def confine(z: Point) -> Point:

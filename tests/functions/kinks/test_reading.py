@@ -9,10 +9,10 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import jaxsaddle as js
+from jaxsaddle.functions.graph import evaluate
 from jaxsaddle.functions.inputs import pose
 from jaxsaddle.functions.rewrite import kinks
 from jaxsaddle.functions.rewrite.kinks.forms import inputs
-from jaxsaddle.functions.rewrite.kinks.graph import evaluate
 from jaxsaddle.functions.rewrite.kinks.plan import make_plan
 
 rng = np.random.default_rng(0)

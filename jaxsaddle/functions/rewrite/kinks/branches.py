@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Graph, Node, ancestors
+from ...graph import Graph, Node, ancestors
 from .kinds import Norm
 from .norms import as_sum
 from .operations import is_affine

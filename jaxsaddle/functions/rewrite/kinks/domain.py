@@ -18,11 +18,11 @@ from ....core.problem import Point
 from ....sets import AbstractSet, Box, Free, Product
 from ....sets.product import product
 from ...function import AbstractFunction
+from ...graph import Node, evaluate
 from ...problem import Lagrangian
 from . import fence
 from .edges import Edge
 from .forms import inputs
-from .graph import Node, evaluate
 from .plan import Plan
 from .spans import Span
 

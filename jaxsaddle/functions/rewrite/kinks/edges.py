@@ -4,7 +4,7 @@ import math
 from collections.abc import Container, Iterable, Iterator
 from typing import NamedTuple
 
-from .graph import Node
+from ...graph import Node
 from .operations import MOVES, PRODUCTS, curve, exponent, is_affine, is_regular
 from .poles import Pole
 from .verdicts import COMPARISONS

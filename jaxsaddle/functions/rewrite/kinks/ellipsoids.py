@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .norms import quadratic_factors
 from .operations import is_affine
 from .spans import Span, agree, dominators, provided

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .kinds import Abs, Power
 from .pieces import kind_of
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from ...._util import tree
 from ....core.problem import Point
 from ....linalg.probes import noise
-from .graph import Node
+from ...graph import Node
 from .poles import Pole
 from .verdicts import orientation
 

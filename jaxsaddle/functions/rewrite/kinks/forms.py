@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 from ...._util import tree
 from ....core.problem import Point
 from ...function import AbstractFunction
-from .graph import Node, evaluate
+from ...graph import Node, evaluate
 from .norms import guarded_root
 from .plan import Form, Lift, Plan
 from .verdicts import orientation

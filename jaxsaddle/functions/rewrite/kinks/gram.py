@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .polynomials import expand
 
 

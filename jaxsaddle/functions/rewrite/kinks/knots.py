@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...graph import Graph, Node
 from . import entrywise
 from .entrywise import Part, Step
-from .graph import Graph, Node
 from .kinds import Abs
 from .operations import is_affine
 from .pieces import kind_of

@@ -20,13 +20,13 @@ from ....core.solution import Solution
 from ....sets import AbstractSet, Free, Product, as_set
 from ....sets.derived import Penalised
 from ...function import AbstractFunction
+from ...graph import Node, evaluate
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
 from . import fence, warm
 from . import start as first
 from .domain import bounded
 from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
-from .graph import Node, evaluate
 from .plan import Plan, plan_for
 
 # Two evaluations of one function may differ by this many roundings of its value.

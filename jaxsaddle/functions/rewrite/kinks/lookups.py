@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .pieces import signed
 
 _INDEX_MOVES = "broadcast_in_dim", "convert_element_type", "slice", "rev", "squeeze"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
 from ...._backend.jaxprs import scan_counts
-from .graph import Graph, Node, ancestors, evaluate, is_library
+from ...graph import Graph, Node, ancestors, evaluate, is_library
 from .polynomials import expand
 
 KINKED = {

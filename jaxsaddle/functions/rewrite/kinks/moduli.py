@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 
 
 def real_part(graph: Graph, node: Node) -> Node | None:

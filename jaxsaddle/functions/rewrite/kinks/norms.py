@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Graph, Node, ancestors
+from ...graph import Graph, Node, ancestors
 from .kinds import Abs, Norm, Power
 from .operations import PRODUCTS, exponent, is_affine, is_scaling, operands
 from .pieces import gathered, joined, kind_of, kink, sure_range

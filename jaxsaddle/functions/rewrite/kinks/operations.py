@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
-from .graph import Node, ancestors
+from ...graph import Node, ancestors
 
 # Each entry of the result is an entry of an input.
 MOVES = {

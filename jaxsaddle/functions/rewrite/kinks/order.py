@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...graph import Graph, Node
 from .entrywise import step
-from .graph import Graph, Node
 from .kinds import Abs, TopSum, TopSums
 from .operations import curve
 from .pieces import extreme, kind_of, kink, least_value, signed

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from .graph import Node
+from ...graph import Node
 from .operations import (
     MOVES,
     NEGATIONS,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .kinds import Abs, AbstractKink, Max, Maximum
 from .polynomials import are_opposite
 from .ranges import Range, Ranges

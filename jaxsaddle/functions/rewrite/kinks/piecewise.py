@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...graph import Graph, Node
 from . import entrywise
 from .entrywise import Part, Step
-from .graph import Graph, Node
 from .kinds import Abs, Norm
 from .knots import LINES, Knots, listed, slope_jumps, switches, tested, width
 from .operations import is_affine, selected

@@ -13,10 +13,10 @@ from jax.interpreters import partial_eval
 
 from ...._backend.precision import full_precision
 from ....core.problem import Point
+from ...graph import Graph, Node, ancestors
 from ...problem import Lagrangian
 from . import edges, norms, poles
 from .edges import Edge
-from .graph import Graph, Node, ancestors
 from .kinds import Abs, AbstractKink
 from .operations import may_be_infinite, selected
 from .paths import Curvature

@@ -7,7 +7,7 @@ other, so nothing would tell a long step that it has left the domain.
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
-from .graph import Node, ancestors, descendants
+from ...graph import Node, ancestors, descendants
 from .kinds import Abs
 from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling, is_unshared
 from .pieces import kind_of

@@ -5,7 +5,7 @@ import math
 
 import jax.numpy as jnp
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 
 # A product of nodes, in the order of their numbers, and its coefficient.
 Polynomial = dict[tuple[Node, ...], float]

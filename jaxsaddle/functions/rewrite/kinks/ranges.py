@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .... import sets
 from ....sets.bounds import is_box
-from .graph import Node, ancestors
+from ...graph import Node, ancestors
 from .operations import MOVES, PRODUCTS, SUMS, exponent, operands
 
 INF = math.inf

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .graph import Graph, Node, ancestors, evaluate
+from ...graph import Graph, Node, ancestors, evaluate
 from .kinds import TopSum, TopSums
 from .operations import PRODUCTS, curve
 from .order import FEW_PAIRS

@@ -3,8 +3,8 @@
 import functools
 from collections.abc import Callable, Mapping
 
+from ...graph import Graph, Node, ancestors
 from . import ellipsoids, order, piecewise, ranks, separable
-from .graph import Graph, Node, ancestors
 from .verdicts import Verdicts
 
 # Each returns new spellings of some nodes.

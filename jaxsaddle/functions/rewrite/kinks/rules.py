@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from ....sets import AbstractSet
 from ....sets.derived import Each
+from ...graph import Graph, Node
 from . import branches, gram, loops, norms, order, pieces, windows
-from .graph import Graph, Node
 from .kinds import AbstractKink
 from .lookups import looked_up
 from .moduli import real_part

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...graph import Graph, Node, ancestors, descendants
 from . import entrywise, piecewise
 from .entrywise import Part
-from .graph import Graph, Node, ancestors, descendants
 from .knots import LINES, Data, Knots, switches, tested
 from .operations import is_affine
 from .spans import Span, post_dominators

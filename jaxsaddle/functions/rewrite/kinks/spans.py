@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ....linalg.probes import noise
-from .graph import Graph, Node, ancestors, descendants, evaluate
+from ...graph import Graph, Node, ancestors, descendants, evaluate
 
 # Two spellings agree if they do so at random points of these sizes, to this many roundings.
 TRIAL_SIZES, ULPS = (1e-4, 1.0, 1e4), 1000

@@ -12,8 +12,8 @@ from ...._util import tree
 from ....core.problem import Point
 from ....sets import AbstractSet, as_set
 from ...function import AbstractFunction
+from ...graph import Node, evaluate
 from .forms import Added, argument, inputs, is_finite, pull_back
-from .graph import Node, evaluate
 from .kinds import Abs
 from .operations import selected
 from .paths import Sign, Slopes, sign_of

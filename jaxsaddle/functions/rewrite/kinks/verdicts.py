@@ -5,7 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .graph import Graph, Node, ancestors, descendants
+from ...graph import Graph, Node, ancestors, descendants
 from .loops import KINKED, hidden_kink
 from .operations import is_affine, is_unshared
 from .paths import EITHER, UNKNOWN, UP, Curvature, Route, Sign, Slopes, curvatures, routes, sign_of

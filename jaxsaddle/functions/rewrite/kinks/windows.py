@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .graph import Graph, Node
+from ...graph import Graph, Node
 from .kinds import RunningMax
 from .pieces import kink, least_value, signed
 

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    *(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parents[2])),
+    *(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent)),
     "<frozen",
 )
 _numbers = itertools.count()
