@@ -155,7 +155,7 @@ def test_sides_that_are_rounding_noise_give_the_units_of_zeros():
     @jax.jit
     def found(side):
         def constraints(z):
-            return Point(constrained.Constraints(5 - z.x[2:], z.x[:1] - z.x[1:2] - side), None)
+            return Point((constrained.Constraints(5 - z.x[2:], z.x[:1] - z.x[1:2] - side),), ())
 
         start = Point(jnp.zeros(3), None)
         spaces = Point(*(js.sets.as_set(None, v) for v in start))

@@ -208,9 +208,7 @@ def _lifted_set(division: Division, start: Lifted) -> AbstractSet:
 @automatic
 def _units(split: Split, start: Point) -> tuple[Array, Point]:
     split, start = constant((split, start))
-    if not tree.size(values := split.constraints(start)):
-        return split.scale, values
-    return find_units(split.objective, split.constraints, split.sets, start, values)
+    return find_units(split.objective, split.constraints, split.sets, start)
 
 
 @jax.custom_jvp

@@ -42,12 +42,10 @@ def find_units(
     constraints: Callable[[Point], Point],
     sets: Point,
     start: Point,
-    values: Point,
 ) -> tuple[Float[Array, ""], PyTree]:
-    """The usual change of the objective, and that over the usual change of each constraint.
-
-    The two functions are pytrees, and `values` are those of the constraints.
-    """
+    """The usual change of the objective, and that over the usual change of each constraint."""
+    if not tree.size(values := constraints(start)):
+        return jnp.ones((), tree.dtype(start)), values
     layouts = tuple(Layout.of(*pair, flatten=True) for pair in zip(sets, start, strict=True))
     joined = jax.tree.leaves(jax.eval_shape(_joined, values))
     saved = sum(layout.saved for layout in layouts) + len(jax.tree.leaves(values)) - len(joined)
