@@ -21,7 +21,7 @@ from ..._backend.jaxprs import Program
 from ..._backend.kernel import stored
 from ..._backend.precision import full_precision
 from ..graph import Graph, Node, ancestors, evaluate
-from .kinks.loops import KINKED
+from .kinks.loops import KINKED, scan
 from .kinks.norms import guarded_root
 from .kinks.operations import is_affine
 from .kinks.rules import RULES
@@ -140,7 +140,7 @@ def divided(
     owners = dict(enumerate(np.repeat(names, counts).tolist(), first))
     rules = dict.fromkeys((name for name in RULES if name.endswith("()")), _same_call)
     rules |= dict.fromkeys(["abs", "square", "integer_pow", "mul"], _even)
-    rules |= {"slice": _piece, "sub": _difference}
+    rules |= {"slice": _piece, "sub": _difference, "scan": scan}
     graph, types = Graph(rules if split else {}), [v.aval for v in variables]
     inputs = [graph.input(t, *([owners[k]] if k in owners else [])) for k, t in enumerate(types)]
     run = lambda *values: jax.core.eval_jaxpr(jaxpr, [values[k] for k in copies], *values[first:])

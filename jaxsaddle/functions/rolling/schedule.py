@@ -13,8 +13,8 @@ from ..._backend.jaxprs import Program
 from ..graph import Graph, Node, ancestors
 from .memory import ADDRESSED, fits, is_move
 
-# A batch has at least this many members, of at most this many entries.
-LEAST_MEMBERS, SMALL = 4, 2**10
+# A batch has at least this many members. Each has at most so many entries, and so many of data.
+LEAST_MEMBERS, SMALL, SMALL_DATA = 4, 2**10, 2**13
 # In a batch, data without a derivative gets a zero one, which these could turn into NaN.
 _STEEP = frozenset(["sqrt", "rsqrt", "log", "log1p", "pow", "div", "integer_pow"])
 _JAX = str(Path(jax.__file__).parent)
@@ -69,7 +69,8 @@ def _kind(node: Node) -> Any:
         hash(params)
     except TypeError:
         return node
-    inputs = tuple((v.shape, v.dtype, v.players) if fits(v, SMALL) else v for v in node.inputs)
+    may_differ = lambda v: fits(v, SMALL if v.players else SMALL_DATA)
+    inputs = tuple((v.shape, v.dtype, v.players) if may_differ(v) else v for v in node.inputs)
     return node.op, node.index, params, inputs
 
 

@@ -36,9 +36,16 @@ def bill(i, q):
     return 6 * jax.nn.relu(q[i] - SHIFTS[i]) - 0.5 * jax.nn.relu(SHIFTS[i] - q[i])
 
 
+def in_a_loop(i, q):
+    """Its other term involves both firms, and adds nothing."""
+    stage = lambda total, now: (total + 9 * jnp.abs(now[i] - now[2]) + 0 * now[0] * now[1], None)
+    return jax.lax.scan(stage, 0.0, (*q, SHIFTS[i]))[0]
+
+
 @pytest.mark.parametrize(
     ("extra", "expected"),
     [
+        pytest.param(in_a_loop, SHIFTS, marks=long),
         (lambda i, q: 4 * jnp.abs(q[i] - q[1 - i]), [[2.5, 2.5], [2.5, 2.5]]),
         pytest.param(bill, SHIFTS, marks=long),
         pytest.param(lambda i, q: 9 * jnp.abs(jnp.stack(q)[i] - SHIFTS[i]), SHIFTS, marks=long),
