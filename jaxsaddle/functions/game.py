@@ -55,9 +55,8 @@ class Game(AbstractFunction):
 
     def _field(self, points: tuple) -> tuple[Array, tuple]:
         """⟨F(z), z⟩, which has the units of an L, and F(z)."""
-        field = jax.tree.unflatten(
-            jax.tree.structure(points), self._run(self.division.field, points)
-        )
+        leaves = self._run(self.division.field, points)
+        field = jax.tree.unflatten(jax.tree.structure(points), leaves)
         return tree.dot(field, points), field
 
     def _values(self, points: tuple) -> Array:
@@ -76,10 +75,8 @@ class Game(AbstractFunction):
         """Where the gradients vanish, a player whose loss is not convex may yet gain."""
         refuted = solution.success & _is_nonconvex(*tree.constant((self, solution.x)))
         code = where(refuted, jnp.int32(Status.nonconvex), solution.code)
-        value = rolled(self._values, solution.x)
-        return dataclasses.replace(
-            self.function.restore(solution), code=code, value=value, aux=None
-        )
+        value, solution = rolled(self._values, solution.x), self.function.restore(solution)
+        return dataclasses.replace(solution, code=code, value=value, aux=None)
 
 
 def _traced(function: Any) -> Traced:

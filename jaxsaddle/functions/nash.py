@@ -82,10 +82,8 @@ def nash(
         values = [_loss(loss, i, points, args) for i, loss in enumerate(losses)]
         pairs = zip(sets, separate(eqx.filter(points, eqx.is_inexact_array)), strict=True)
         terms = [as_set(s, v, split=True).value(v) for s, v in pairs]
-        return sum(values[1:], values[0]), (
-            jnp.stack(values) + jnp.array(terms, values[0].dtype),
-            values,
-        )
+        totals = jnp.stack(values) + jnp.array(terms, values[0].dtype)
+        return sum(values[1:], values[0]), (totals, values)
 
     problem, start = pose(
         all_losses, starts, None, Z, None, args, True, names=("losses", "starts", "sets")

@@ -24,6 +24,7 @@ from ..graph import Graph, Node, ancestors, evaluate
 from .kinks.loops import KINKED, scan
 from .kinks.norms import guarded_root
 from .kinks.operations import is_affine
+from .kinks.pieces import balanced
 from .kinks.rules import RULES
 
 
@@ -156,8 +157,7 @@ def divided(
         return [g for player in names for g in _gradient(rests.get(player), own(player), known)]
 
     def reported(*values: Any) -> list:
-        kinks = (v for v in ancestors(outputs) if v.op in KINKED or v.op.endswith("()"))
-        instead = {v: functools.partial(_on_kink, v) for v in kinks}
+        instead = {v: functools.partial(_on_kink, v) for v in _kinks(outputs)}
         return evaluate(outputs[1:2], dict(zip(inputs, values, strict=True)), instead)
 
     with full_precision():
@@ -166,6 +166,10 @@ def divided(
         potential, rests = _shares(graph, losses) if split else ([], losses)
         trace = lambda function: jax.make_jaxpr(function)(*types)
         return Division(trace(sums), _merged(field, types), trace(reported))
+
+
+def _kinks(outputs: list[Node]) -> list[Node]:
+    return [v for v in ancestors(outputs) if v.op in KINKED or v.op.endswith("()")]
 
 
 def _on_kink(node: Node, *arguments: Any) -> Any:
@@ -182,5 +186,7 @@ def _gradient(rest: Node | None, own: dict[Node, Any], known: dict[Node, Any]) -
         return [jnp.zeros_like(v) for v in own.values()]
     player = next(iter(own)).players
     fixed = {node: value for node, value in known.items() if not player <= node.players}
-    value = lambda leaves: evaluate([rest], {**fixed, **dict(zip(own, leaves, strict=True))})[0]
+    kinks = [v for v in _kinks([rest]) if v not in fixed]
+    ties = {v: functools.partial(balanced, v) for v in kinks if len(kinks) > 1}
+    value = lambda leaves: evaluate([rest], fixed | dict(zip(own, leaves, strict=True)), ties)[0]
     return jax.grad(value)([*own.values()])

@@ -11,6 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from ..._backend.sharding import on_one_device
@@ -51,14 +52,15 @@ def find_units(
     saved = sum(layout.saved for layout in layouts) + len(jax.tree.leaves(values)) - len(joined)
     if saved < LEAST_SAVED or not on_one_device((objective, start)):
         return _search(partial(rolled, objective), partial(rolled, constraints), sets, start)
-
-    def both(functions: tuple, z: Point) -> tuple[Array, Point]:
-        z = Point(*map(Layout.unpack, layouts, z))
-        return functions[0](z), _joined(functions[1](z))
-
-    at = partial(rolled, jax.tree_util.Partial(both, (objective, constraints)))
-    scale, units = _search(lambda z: at(z)[0], lambda z: at(z)[1], *packed(layouts, sets, start))
+    functions = (Partial(_at_packed, layouts, f) for f in (objective, constraints))
+    objective, constraints = (partial(rolled, f) for f in functions)
+    scale, units = _search(objective, constraints, *packed(layouts, sets, start))
     return scale, Point(*map(_parted, units, values))
+
+
+def _at_packed(layouts: tuple[Layout, ...], function: Callable, z: Point) -> PyTree:
+    result = function(Point(*map(Layout.unpack, layouts, z)))
+    return _joined(result) if isinstance(result, Point) else result
 
 
 def _kinds(links: tuple) -> Constraints:

@@ -81,6 +81,20 @@ def test_the_losses_have_derivatives_on_a_kink_that_moves():
     np.testing.assert_allclose(slopes.T, [2 * t * (t**2 - 6), t * (6 - t**2)], atol=1e-6)
 
 
+@pytest.mark.parametrize("game", [True, pytest.param(False, marks=long)])
+def test_a_start_on_kinks_that_stay_and_cancel_in_part(game):
+    """To the left of zero the first loss is (1 + b²)·a/2 + a²."""
+    cost = lambda a, b: (1 + b * b) * (jax.nn.relu(a) - jax.nn.relu(-a) / 2) + a * a
+    if game:
+        sol = js.nash([cost, lambda a, b: (b - 2) ** 2], [0.0, 2.0])
+        found = sol.x
+    else:  # Its y is held at 2.
+        sol = js.solve(lambda x, y: cost(x - y + 2, y), 0.0, 2.0, Y=js.sets.Box(2, 2))
+        found = sol.x, sol.y
+    assert sol.success and sol.kinks
+    np.testing.assert_allclose(found, [-1.25, 2], atol=1e-6)
+
+
 def notes(extra):
     """Those of a game that is traced and not solved."""
     return jax.eval_shape(lambda: js.nash(firms(extra), [np.ones(2)] * 2)).kinks

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from ...graph import Graph, Node
@@ -22,6 +23,19 @@ def kink(graph: Graph, kind: AbstractKink, u: Node, floor: float, rounded: bool 
     shape = kind.shape(u.shape)
     params = {"kind": kind, "floor": float(floor), "rounded": rounded}
     return graph.add(Node("kink", (u,), shape, u.dtype, lambda u: [kind.value(u)], params))
+
+
+def balanced(node: Node, *arguments: Array) -> Array:
+    """The node's value, whose slope on a kink is the mean of both sides.
+
+    Kinks that cancel in part then add up to a subgradient. By JAX's rules relu(u) − relu(−u)/2 has
+    the slope zero at zero.
+    """
+    if kind_of(node) == Abs() or (node.op == "abs" and node.inputs[0].is_real):
+        return jnp.maximum(arguments[0], -arguments[0])
+    if node.op in ("relu()", "relu6()") and "call_jaxpr" in node.params:
+        return jaxpr_as_fun(node.params["call_jaxpr"])(*arguments)[0]
+    return node.fn(*arguments)[node.index]
 
 
 def kind_of(node: Node) -> AbstractKink | None:

@@ -20,6 +20,7 @@ from .edges import Edge
 from .kinds import Abs, AbstractKink
 from .operations import may_be_infinite, selected
 from .paths import Curvature
+from .pieces import balanced
 from .poles import Pole
 from .ranges import Domain, Ranges, domain, parts
 from .readings import reread
@@ -141,7 +142,8 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         (f"{describe(v)}: {verdicts.left[v].reason}", verdicts.left[v].quiet)
         for v in by_number(verdicts.left)
     ]
-    guards: dict | None = {
+    sharp = (v for v, left in verdicts.left.items() if v.op == "kink" and not left.quiet)
+    guards: dict | None = {v: functools.partial(balanced, v) for v in verdicts.meeting(sharp)} | {
         v: functools.partial(norms.guarded_root, v.params["guard"])
         for v in verdicts.left
         if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v])

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from ...graph import Graph, Node, ancestors, descendants
@@ -113,12 +113,15 @@ class Verdicts:
     @functools.cached_property
     def doubtful(self) -> set[Node]:
         """Lifted kinks whose sign is wrong for data that is not negative, and that may cancel."""
-        found = [v for v in self.lifted if self.way(v) != orientation(v)]
-        # Two arrays of data may hold the same numbers, so shifts are not compared.
+        found = {v for v in self.lifted if self.way(v) != orientation(v)}
+        return found and found & self.meeting(self.lifted)
+
+    def meeting(self, kinks: Iterable[Node]) -> set[Node]:
+        """Those that share a place with another, but for shifts: two arrays may be equal."""
         varying = lambda place: frozenset(term for term in place if any(v.players for v in term))
-        places = {v: set(map(varying, self.places(v))) for v in (self.lifted if found else ())}
+        places = {v: set(map(varying, self.places(v))) for v in kinks}
         count = collections.Counter(place for own in places.values() for place in own)
-        return {v for v in found if any(count[place] > 1 for place in places[v])}
+        return {v for v, own in places.items() if any(count[place] > 1 for place in own)}
 
     @functools.cached_property
     def unsettled(self) -> set[Node]:
