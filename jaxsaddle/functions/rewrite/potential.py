@@ -40,7 +40,8 @@ class Division:
 def _same_call(graph: Graph, node: Node) -> Node | None:
     """A function with a derivative of its own, such as `relu`, gets new parameters at each call."""
     body = node.params.get("call_jaxpr")
-    return body and graph.notes.setdefault((node.op, node.inputs, Program(body.jaxpr)), node)
+    form = body and Program(getattr(body, "jaxpr", body))
+    return form and graph.notes.setdefault((node.op, node.inputs, form), node)
 
 
 def _difference(graph: Graph, node: Node) -> Node | None:
