@@ -39,9 +39,10 @@ class Division:
 
 def _same_call(graph: Graph, node: Node) -> Node | None:
     """A function with a derivative of its own, such as `relu`, gets new parameters at each call."""
-    body = node.params.get("call_jaxpr")
-    form = body and Program(getattr(body, "jaxpr", body))
-    return form and graph.notes.setdefault((node.op, node.inputs, form), node)
+    if (body := node.params.get("call_jaxpr")) is None:
+        return None
+    form = Program(getattr(body, "jaxpr", body))
+    return graph.notes.setdefault((node.op, node.inputs, form), node)
 
 
 def _difference(graph: Graph, node: Node) -> Node | None:
