@@ -24,7 +24,7 @@ from ..sets.packing import Layout
 from .function import AbstractFunction
 from .problem import Lagrangian
 from .rewrite.kinks.operations import unshared
-from .rewrite.potential import Division, divided
+from .rewrite.potential import Decomposition, decomposed
 from .rewrite.stacked import with_gradient
 from .rolling import rolled
 from .tracing import Traced
@@ -38,15 +38,15 @@ class Game(AbstractFunction):
 
     function: Any
     space: AbstractSet
-    division: Division = eqx.field(static=True, repr=False)
+    decomposition: Decomposition = eqx.field(static=True, repr=False)
 
     @classmethod
     def of(cls, problem: Lagrangian, start: Point, space: AbstractSet) -> "Game":
         counts = tuple(len(jax.tree.leaves(v)) for v in start.x)
         split = sharding.explicit_mesh((problem, start)) is None
         traced = _traced(problem.function)
-        division = divided(traced.program, counts, _copies(traced.constants), split)
-        return cls(problem.function, space, division)
+        decomposition = decomposed(traced.program, counts, _copies(traced.constants), split)
+        return cls(problem.function, space, decomposition)
 
     def _run(self, closed: ClosedJaxpr, points: tuple) -> list:
         traced = _traced(self.function)
@@ -55,15 +55,15 @@ class Game(AbstractFunction):
 
     def _field(self, points: tuple) -> tuple[Array, tuple]:
         """⟨F(z), z⟩, which has the units of an L, and F(z)."""
-        leaves = self._run(self.division.field, points)
+        leaves = self._run(self.decomposition.field, points)
         field = jax.tree.unflatten(jax.tree.structure(points), leaves)
         return tree.dot(field, points), field
 
     def _values(self, points: tuple) -> Array:
-        return self._run(self.division.values, points)[0]
+        return self._run(self.decomposition.values, points)[0]
 
     def __call__(self, x: tuple, y: None) -> Array:
-        potential, rest = self._run(self.division.sums, x)
+        potential, rest = self._run(self.decomposition.sums, x)
         operator = with_gradient(jax.tree_util.Partial(Game._field, self), x)
         return potential + unshared(rest) + operator
 

@@ -101,10 +101,10 @@ def run_operator(
 class Operator(AbstractFunction):
     """Stands for an L whose gradient would be F, so that constraints can be added to it."""
 
-    function: Any  # gives `outputs`
+    function: Any  # gives what `_operator` does
 
     def field(self, z: PyTree) -> tuple[Array, PyTree]:
-        work, (field, _, _) = self.function.with_aux(z, None)
+        work, (field, _) = self.function.with_aux(z, None)
         return work, field
 
     def __call__(self, x: PyTree, y: None) -> Array:
@@ -112,17 +112,12 @@ class Operator(AbstractFunction):
 
     def restore(self, solution: Solution) -> Solution:
         solution = self.function.restore(solution)
-        _, value, aux = solution.aux
-        return dataclasses.replace(solution, value=value, aux=aux)
-
-
-def outputs(field: PyTree, z: PyTree, value: Array, aux: PyTree) -> tuple[Array, tuple]:
-    """⟨F(z), z⟩, which has the units of an L and is finite where `value` is, and all the rest."""
-    field, z = separate((field, z))
-    return tree.dot(field, z) + 0 * value.sum(), (field, value, aux)
+        value = jnp.zeros_like(solution.value)
+        return dataclasses.replace(solution, value=value, aux=solution.aux[1])
 
 
 def _operator(F: Callable, has_aux: bool, z: PyTree, _: None, *args: Any) -> tuple[Array, tuple]:
+    """⟨F(z), z⟩, which has the units of an L, and then F(z) with its `aux`."""
     result = F(z, *args)
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError("with `has_aux=True`, `F` must return a pair (value, aux)")
@@ -142,4 +137,5 @@ def _operator(F: Callable, has_aux: bool, z: PyTree, _: None, *args: Any) -> tup
     except (TypeError, ValueError):
         wanted, found = (" ".join(eqx.tree_pformat(v).split()) for v in (z, field))
         raise ValueError(f"`F` must return a pytree like z, {wanted}, not {found}") from None
-    return outputs(field, z, jnp.zeros((), tree.dtype(separate(z))), aux)
+    field, z = separate((field, z))
+    return tree.dot(field, z), (field, aux)

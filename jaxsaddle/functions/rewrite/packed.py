@@ -29,26 +29,23 @@ class Packed(AbstractRewriting):
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
         """A saved run keeps its arrays. A large point keeps its shapes, which show its chains."""
+        if problem.storable or not on_one_device((problem, start)):
+            return problem, start
         sets, flatten = Point(problem.X, problem.Y), sum(problem.sizes) <= DENSE_UP_TO
         layouts = tuple(Layout.of(*pair, flatten) for pair in zip(sets, start, strict=True))
-        saved = sum(layout.saved for layout in layouts)
-        is_worthwhile = saved >= (LEAST_SAVED if problem.symmetric else 1)
-        if problem.storable or not is_worthwhile or not on_one_device((problem, start)):
+        if sum(layout.saved for layout in layouts) < (LEAST_SAVED if problem.symmetric else 1):
             return problem, start
         sets, start = briefly(packed)(layouts, sets, start)
         return problem.rewritten(cls(problem.function, layouts), sets.x, sets.y, start)
 
-    def _unpacked(self, *point: PyTree) -> Point:
-        return Point(*map(Layout.unpack, self.layouts, point))
-
     def __call__(self, x: PyTree, y: PyTree) -> Array:
-        return self.function(*self._unpacked(x, y))
+        return self.function(*unpacked(self.layouts, x, y))
 
     def recorded(self, point: Point) -> Point:
-        return self.function.recorded(self._unpacked(*point))
+        return self.function.recorded(unpacked(self.layouts, *point))
 
     def discrepancy(self, point: Point, terms: Array) -> ArrayLike:
-        return self.function.discrepancy(self._unpacked(*point), terms)
+        return self.function.discrepancy(unpacked(self.layouts, *point), terms)
 
     def premise(self) -> ArrayLike:
         return self.function.premise()
@@ -57,10 +54,14 @@ class Packed(AbstractRewriting):
         return dataclasses.replace(self, function=self.function.granted())
 
     def restore(self, solution: Solution) -> Solution:
-        x, y = self._unpacked(solution.x, solution.y)
+        x, y = unpacked(self.layouts, solution.x, solution.y)
         return self.function.restore(dataclasses.replace(solution, x=x, y=y))
 
 
 def packed(layouts: tuple[Layout, ...], sets: Point, start: Point) -> tuple[Point, Point]:
     sets = Point(*map(Layout.packed_set, layouts, sets, start))
     return sets, Point(*map(Layout.pack, layouts, start))
+
+
+def unpacked(layouts: tuple[Layout, ...], x: PyTree, y: PyTree) -> Point:
+    return Point(*map(Layout.unpack, layouts, (x, y)))

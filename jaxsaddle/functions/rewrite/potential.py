@@ -29,7 +29,7 @@ from .kinks.rules import RULES
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Division:
+class Decomposition:
     """Three programs with the inputs of that of the losses, its constants first."""
 
     sums: ClosedJaxpr  # the potential, and the sum of the players' rests
@@ -130,9 +130,9 @@ def _at(outputs: Sequence[Node], inputs: Sequence[Node], *values: Any) -> list:
 
 
 @functools.lru_cache(64)
-def divided(
+def decomposed(
     program: Program, counts: tuple[int, ...], copies: tuple[int, ...], split: bool
-) -> Division:
+) -> Decomposition:
     """The program gives a number, the values to report, and then the loss of each player.
 
     `counts` are the players' numbers of leaves, and `copies` has the first equal of each constant.
@@ -167,7 +167,7 @@ def divided(
         losses = dict(zip(names, outputs[2:], strict=True))
         potential, rests = _shares(graph, losses) if split else ([], losses)
         trace = lambda function: jax.make_jaxpr(function)(*types)
-        return Division(trace(sums), _merged(field, types), trace(reported))
+        return Decomposition(trace(sums), _merged(field, types), trace(reported))
 
 
 def _kinks(outputs: list[Node]) -> list[Node]:

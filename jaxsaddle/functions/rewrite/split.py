@@ -110,7 +110,7 @@ class Split(AbstractRewriting):
         return Point(*(tuple(link(v.own, v.copies) for link in links) for links, v in pairs))
 
     def __call__(self, x: Lifted, y: Lifted) -> Array:
-        value = self.function(x.own, y.own)
+        value = self.objective(Point(x, y))
         if not any(self.links):
             return value
         # The absolute values change nothing, but show the signs to the rules for kinks.

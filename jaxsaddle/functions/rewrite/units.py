@@ -22,7 +22,7 @@ from ...linalg.probes import noise
 from ...sets.packing import Layout
 from ..rolling import rolled
 from .constrained import Constraints, excess
-from .packed import LEAST_SAVED, packed
+from .packed import LEAST_SAVED, packed, unpacked
 
 # A length spreads by one constraint in each round, and grows by this factor at most.
 ROUNDS, GROWTH = 5, 100
@@ -59,7 +59,7 @@ def find_units(
 
 
 def _at_packed(layouts: tuple[Layout, ...], function: Callable, z: Point) -> PyTree:
-    result = function(Point(*map(Layout.unpack, layouts, z)))
+    result = function(unpacked(layouts, *z))
     return _joined(result) if isinstance(result, Point) else result
 
 
