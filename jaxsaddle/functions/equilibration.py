@@ -18,6 +18,7 @@ from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.bounds import bounds, slopes
+from ..sets.metrics import admits_any
 from .probing import Evaluate
 from .units import admitted, fitted, longest
 
@@ -112,7 +113,7 @@ def _sinkhorn(
 
         response, own = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add, (zeros, zeros))
         terms, weight = tree.where(first, response, terms), (number > 1).astype(dtype)
-        players = zip(units, tree.add(terms, slope), response, strict=True)
+        players = zip(sets, units, tree.add(terms, slope), response, strict=True)
         border = Point(*(_border(*v, weight) for v in players))
         halfway = lambda u, r, d: where(first | (r == 0), u, jnp.sqrt(u) / jnp.sqrt(r + d))
         units = Point(*map(admitted, sets, tree.map(halfway, units, response, border), response))
@@ -136,8 +137,16 @@ def _scales(load: Float[Array, " 2"], share: Float[Array, " 2"]) -> tuple[Array,
     return scale, jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
 
 
-def _border(units: PyTree, data: PyTree, response: PyTree, weight: Array) -> PyTree:
-    """A player's d, over `SPREAD` times its usual size in the `units`."""
+def _border(
+    space: AbstractSet, units: PyTree, data: PyTree, response: PyTree, weight: Array
+) -> PyTree:
+    """A player's d, over `SPREAD` times its usual size in the `units`.
+
+    Coordinates that share a unit count alike. No sweep could bring one of them nearer to the rest,
+    so it would shorten that unit for ever.
+    """
+    if not admits_any(space, units):
+        data = tree.zero_nonfinite(tree.div(units, space.admit(tree.div(units, data))))
     scaled = tree.map(lambda u, d, r: where(r > 0, u * d, 0), units, data, response)
     least = jnp.finfo(weight.dtype).eps ** NOISE_POWER * tree.largest(scaled)
     counted = tree.map(lambda v: (v > least).astype(v.dtype), scaled)

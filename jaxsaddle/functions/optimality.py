@@ -87,15 +87,20 @@ def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable)
     )
 
 
-def residual(
-    sets: Point, point: Point, value: Array, gradient: Point, scales: Scales
-) -> tuple[Point, Reading]:
-    """The projected gradient, from a step of size/terms, and the reading that it gives."""
+def _step(sets: Point, point: Point, scales: Scales) -> Point:
+    """Size over terms, so far as the range of the numbers and the sets allow."""
     longest = jnp.finfo(tree.dtype(point)).max ** STEP_POWER
     # Rounding would lose the step of a coordinate that has outgrown its size.
     size = tree.map(lambda size, z: jnp.maximum(size, 1e-3 * jnp.abs(z)), scales.size, point)
     step = tree.map(lambda a, b: clip(a / b, 1 / longest, longest), size, scales.terms)
-    step = Point(sets.x.admit(step.x), sets.y.admit(step.y))
+    return Point(sets.x.admit(step.x), sets.y.admit(step.y))
+
+
+def residual(
+    sets: Point, point: Point, value: Array, gradient: Point, scales: Scales
+) -> tuple[Point, Reading]:
+    """The projected gradient, from a step of size/terms, and the reading that it gives."""
+    step = _step(sets, point, scales)
     x = sets.x.project(tree.sub(point.x, tree.mul(step.x, gradient.x)), step.x)
     y = sets.y.project(tree.add(point.y, tree.mul(step.y, gradient.y)), step.y)
     moved = tree.sub(Point(x, y), point)
@@ -110,16 +115,15 @@ def residual(
     return projected, Reading(where(jnp.isnan(merit), jnp.nan, error), merit)
 
 
-def unresolved(point: Point, gradient: Point, scales: Scales) -> Float[Array, ""]:
+def unresolved(sets: Point, point: Point, gradient: Point, scales: Scales) -> Float[Array, ""]:
     """The error that `residual` may miss, where a step that it has to cut is lost in rounding."""
-    limits = jnp.finfo(tree.dtype(point))
+    eps = jnp.finfo(tree.dtype(point)).eps
 
-    def leaf(z: Array, slope: Array, size: Array, terms: Array) -> Array:
-        finest = limits.eps * jnp.abs(z) / limits.max**STEP_POWER
-        is_cut = size / terms > limits.max**STEP_POWER
-        return where(is_cut, jnp.minimum(jnp.abs(slope), finest) / terms, 0)
+    def leaf(z: Array, slope: Array, step: Array, size: Array, terms: Array) -> Array:
+        missed = jnp.minimum(jnp.abs(slope), eps * jnp.abs(z) / step) / terms
+        return where(size / terms > 4 * step, missed, 0)
 
-    return tree.largest(tree.map(leaf, point, gradient, *scales))
+    return tree.largest(tree.map(leaf, point, gradient, _step(sets, point, scales), *scales))
 
 
 def terms(

@@ -118,7 +118,7 @@ class Lagrangian(AbstractProblem):
         residual, reading = optimality.residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
         error = jnp.maximum(reading.error, rolled(self.function.discrepancy, point, total))
-        error = jnp.maximum(error, optimality.unresolved(point, gradient, scales))
+        error = jnp.maximum(error, optimality.unresolved(sets, point, gradient, scales))
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         # Nor are first units that were cut: no sweep has yet brought the others into line.
         doubt = (found.bent & ~found.nonconvex) | (fresh & units.is_cut(unit, tol.dtype))

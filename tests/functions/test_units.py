@@ -8,6 +8,8 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks import as_functions, campaign, collection
+from jaxsaddle.core.problem import Point
+from jaxsaddle.functions import optimality
 
 POSITIVE, inf = js.sets.NonNegative(), np.inf
 
@@ -150,3 +152,23 @@ def test_an_objective_that_is_only_a_term_sets_the_unit_of_the_multipliers():
     A = np.array([np.linalg.matrix_power(turn, k) @ push for k in range(2500)]).T
     best = scipy.optimize.linprog(np.ones(5000), A_eq=np.c_[A, -A], b_eq=target, bounds=(0, 1))
     assert sol.success and sol.value == pytest.approx(best.fun)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("complex64", 1e-2), ("float64", 1e-6)])
+def test_a_small_start_of_a_matrix_that_shares_one_unit(dtype, size):
+    """The diagonal's slopes dwarf the others, which must not shrink the unit of all."""
+    C = np.array([[2, 1 + 1j, 0], [1 - 1j, 3, 0.5j], [0, -0.5j, 1]])
+    C = (C if dtype == "complex64" else C.real).astype(dtype)
+    f = lambda Q: jnp.trace(C @ Q).real - jnp.linalg.slogdet(Q)[1]
+    with jax.enable_x64(dtype == "float64"):
+        sol = js.minimize(f, size * np.eye(3, dtype=dtype), X=js.sets.PSDCone(), max_steps=240)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.inv(C), atol=1e-3)
+
+
+def test_a_step_that_a_set_cuts_to_nothing_does_not_hide_the_gradient():
+    sets = Point(js.sets.PSDCone(), js.sets.Free())
+    point, slope = Point(jnp.eye(2), None), Point(-jnp.eye(2), None)
+    terms = Point(jnp.array([[1, inf], [inf, 1]]), None)
+    scales = optimality.Scales(Point(jnp.ones((2, 2)), None), terms)
+    assert optimality.unresolved(sets, point, slope, scales) == 1
