@@ -64,6 +64,7 @@ nav:
           - A study on real data: notebooks/5-study.md
   - How to:
       - Write kinks: kinks.md
+      - Keep to a domain: domains.md
       - Add constraints: constraints.md
       - Solve games: games.md
       - Differentiate and batch: derivatives.md

@@ -63,8 +63,8 @@ _MESSAGES = {
         "regularise it; if y grew, check that the constraints can all be met."
     ),
     Status.nonfinite: (
-        "L or its gradient is NaN or infinite. Check the data and the sets' parameters, start "
-        "inside the domain of L, and keep X and Y clear of edges where the gradient is infinite."
+        "L or its gradient is NaN or infinite. Check the data and the sets' parameters, and start "
+        "strictly inside the domain of L."
     ),
     Status.stalled: (
         "The residual stopped falling. Where L is smooth, rounding is the limit: loosen `tol` or "

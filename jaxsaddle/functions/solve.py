@@ -40,9 +40,9 @@ def solve(
 
     Args:
         L: `L(x, y, *args)` returns a scalar. It is convex in x and concave in y.
-        x0, y0: the start, any pytrees of real or complex arrays. It need not lie in the sets. A
-            list of numbers is one array, and of an Equinox module the floating arrays are solved
-            for. `y0` may be `None`, for a plain minimisation.
+        x0, y0: the start, any pytrees of real or complex arrays. It need not lie in the sets or in
+            the domain of L. A list of numbers is one array, and of an Equinox module the floating
+            arrays are solved for. `y0` may be `None`, for a plain minimisation.
         X, Y: `None` for everything, a set, a term, an intersection, or a pytree prefix of them.
         args: further arguments of L; anything but a tuple is one. Arrays and floats are traced, so
             new values of the same shapes do not compile again. Anything else is static.

@@ -49,7 +49,7 @@ FREE = {
     "infeasible": (lambda x, y: sq(x) + y @ (x[0] - TARGET), 0, 0, Status.diverged),
     "swapped": (lambda x, y: sq(y) - sq(x) + x @ y, 1, 1, Status.nonconvex),
     "swapped_and_stationary": (lambda x, y: sq(y) - sq(x) + x @ y, 0, 0, Status.nonconvex),
-    "nan": (lambda x, y: jnp.log(x).sum() - sq(y), -1, 0, Status.nonfinite),
+    "nan": (lambda x, y: jnp.log(-1 - x @ x) - sq(y), -1, 0, Status.nonfinite),
     "kink": (lambda x, y: jnp.abs(x - 1).sum() + 0.3 * x @ y - sq(y), 0, 0, Status.stalled),
     "cone": (lambda x, y: jnp.linalg.norm(x - 1) + 0.1 * sq(x) - sq(y), 0, 0, Status.stalled),
 }
@@ -58,7 +58,7 @@ IN_A_BOX = {
     "linear": (lambda x, y: x[0] - x[1] + y[0], 0.5, 0.5, [0, 1]),
     "entropy": (lambda x, y: jnp.sum(x * jnp.log(x) + 3 * x) - sq(y), 0.9, 0, np.exp(-4)),
     "entropy_from_the_edge": (lambda x, y: xlogy(x, x).sum() - sq(y), 1e-30, 0, np.exp(-1)),
-    "entropy_on_the_edge": (lambda x, y: xlogy(x, x).sum() - sq(y), 0, 0, Status.nonfinite),
+    "entropy_on_the_edge": (lambda x, y: xlogy(x, x).sum() - sq(y), 0, 0, np.exp(-1)),
     "root": (lambda x, y: jnp.sum(50 * x - jnp.sqrt(x)) - sq(y), 1, 0, 1e-4),
     "swapped": (lambda x, y: sq(y - 0.4) - sq(x - 0.3), 0.5, 0.5, Status.nonconvex),
     "swapped_in_a_corner": (lambda x, y: sq(y - 0.4) - sq(x - 0.3), 1, 1, Status.nonconvex),

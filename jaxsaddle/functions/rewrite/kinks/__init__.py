@@ -3,7 +3,7 @@
 `rules` reads L into a graph whose kinks are of a few `kinds`. `verdicts` follows signs and
 curvature to see which may be rewritten, and what is left gets second `readings`. A `plan` says
 how each is rewritten, and `lifted` is the rewriting. It also puts a `fence` at the `poles` of L,
-and makes the `edges` of its `domain` bounds.
+makes the `edges` of its `domain` bounds, and moves a start on them into the `interior`.
 """
 
 from ....core.problem import Point

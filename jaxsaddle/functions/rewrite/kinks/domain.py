@@ -99,10 +99,10 @@ def _boxed(space: AbstractSet, point: PyTree, bounds: Iterator) -> AbstractSet:
 
 
 def bounded(
-    problem: Lagrangian, start: Point, planner: Callable[[Lagrangian, Point], Plan]
+    problem: Lagrangian, start: Point, plan: Plan, planner: Callable[[Lagrangian, Point], Plan]
 ) -> tuple[Lagrangian, Plan, tuple[Edge, ...]]:
     """The problem with edges as bounds in its sets, the plan for those sets, and the edges."""
-    plan, sets = planner(problem, start), Point(problem.X, problem.Y)
+    sets = Point(problem.X, problem.Y)
     if not (edges := _wanted(problem, plan)):
         return problem, plan, ()
     bounds = iter(_bounds(plan, tuple(map(plan.edges.index, edges)), problem.function, sets, start))

@@ -50,7 +50,11 @@ def _may_choose_infinity(node: Node) -> bool:
     return node.literal is not None and not math.isfinite(node.literal)
 
 
-def _subjects(node: Node) -> Iterable[Node]:
+def level(node: Node) -> float:
+    return -1.0 if node.op == "log1p" else 0.0
+
+
+def subjects(node: Node) -> Iterable[Node]:
     """Arrays under whose level the node may be infinite or NaN. The numbers will tell."""
     if node.op == "select_n":  # as in `entr`
         return _compared(node.inputs[0]) if _may_choose_infinity(node) else ()
@@ -73,10 +77,10 @@ def find(order: list[Node], poles: Iterable[Pole], free: Container[Node]) -> Ite
     masked, absorbed = set[Node](), set[Node]()  # a NaN there may not reach L; nor an infinity
     for node in (v for v in reversed(order) if v.players and v.inputs):
         is_lost = node in (absorbed if node.op == "select_n" else masked)
-        for subject in _subjects(node) if node.is_real and not is_lost else ():
+        for subject in subjects(node) if node.is_real and not is_lost else ():
             leaf = _leaf(subject) if subject.players else None
             if leaf and leaf in free and subject.shape == node.shape:
-                yield Edge(node, subject, leaf, -1.0 if node.op == "log1p" else 0.0)
+                yield Edge(node, subject, leaf, level(node))
         if node in masked or not _passes_nan(node):
             masked.update(node.inputs)
         if node in absorbed or not (is_affine(node) or node.op in ("mul", "dot_general")):

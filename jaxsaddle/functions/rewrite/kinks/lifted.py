@@ -27,6 +27,7 @@ from . import fence, warm
 from . import start as first
 from .domain import bounded
 from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
+from .interior import entered
 from .plan import Plan, plan_for
 
 # Two evaluations of one function may differ by this many roundings of its value.
@@ -59,16 +60,18 @@ class Unkinked(AbstractRewriting):
         if explicit_mesh((problem, start)) is not None:
             return problem, start
         try:
-            problem, plan, _ = bounded(problem, start, lambda *posed: plan_for(*posed, *options))
+            plan = plan_for(problem, start, *options)
         except Exception as error:  # JAX can run programs that these rules have never met.
             warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
             return problem, start
+        given, start = start, entered(problem, plan, start)
+        problem, plan, _ = bounded(problem, start, plan, lambda *posed: plan_for(*posed, *options))
         if not plan.lifts:
             if plan.guards is None and not plan.notes:
                 return problem, start
             function = cls(problem.function, (), None, (), plan)
             return _fenced(*problem.rewritten(function, problem.X, problem.Y, start))
-        sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(start)
+        sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(given)
         prepared = first.prepare(plan, problem.function, sets, start)
         sound, terms, added, spaces, whole, derived = prepared
         X, Y = map(_enlarged, sets, terms, spaces)

@@ -15,9 +15,10 @@ from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...graph import Graph, Node, ancestors
 from ...problem import Lagrangian
-from . import edges, norms, poles
+from . import edges, margins, norms, poles
 from .edges import Edge
 from .kinds import Abs, AbstractKink
+from .margins import Hazards
 from .operations import may_be_infinite, selected
 from .paths import Curvature
 from .pieces import balanced
@@ -74,6 +75,7 @@ class Plan:
     left: tuple[tuple[str, bool], ...]  # each with whether it is quiet
     poles: tuple[Pole, ...]
     edges: tuple[Edge, ...]
+    hazards: Hazards
 
     @functools.cached_property
     def groups(self) -> dict[Form, list[Lift]]:
@@ -151,14 +153,16 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     output = verdicts.order[-1]
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
-    found = tuple(poles.find(verdicts.order, Ranges(verdicts.sure_range))) if rewrite else ()
+    ranges = Ranges(verdicts.sure_range)
+    found = tuple(poles.find(verdicts.order, ranges)) if rewrite else ()
     if not (rewrite and (guards or lifts or found or "safer" in graph.notes)):
         lifts, guards = (), None
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
     variables, above = Point(x, y), verdicts.above
     free = {leaf for leaf, space in domains.items() if space.free and rewrite}
     ends = tuple(edges.find(verdicts.order, found, free))
-    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), found, ends)
+    limits = found, ends, margins.find(verdicts.order, ranges, guards or ())
+    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), *limits)
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:

@@ -41,7 +41,7 @@ def _is_scaled(node: Node, factors: Container[Node]) -> bool:
     return all(v.inputs and is_affine(v) for v in ancestors([node], factors) if v.players)
 
 
-def _takes_matrix(node: Node) -> bool:
+def takes_matrix(node: Node) -> bool:
     shape = node.inputs[0].shape
     is_square = len(shape) > 1 and shape[-1] == shape[-2]
     return is_square and (node.op in ("lu", "det()") or "slogdet" in node.called)
@@ -59,7 +59,7 @@ def _factors(node: Node, even: bool, entrywise: bool = True) -> Iterator[tuple[N
         yield node, entrywise
 
 
-def _subjects(node: Node) -> list[tuple[Node, bool]]:
+def subjects(node: Node) -> list[tuple[Node, bool]]:
     """What must keep its sign. A logarithm or a root is NaN unless two factors turn at once."""
     op, power, first = node.params.get("was", node.op), exponent(node), node.inputs[0]
     if op == "div":
@@ -110,10 +110,10 @@ def find(order: list[Node], ranges: Ranges) -> Iterator[Pole]:
     """The poles of the last node of `order` that the `ranges` do not rule out."""
     search = _Search(order, ranges)
     for node in (v for v in order if v.players and v.inputs):
-        if _takes_matrix(node):
+        if takes_matrix(node):
             found = [Pole(node, node.inputs[0], matrix=True)]
         else:
-            subjects = _subjects(node) if node.is_real else []
-            found = [Pole(node, v, False, own) for v, own in subjects if not search.has_one_sign(v)]
+            signed = subjects(node) if node.is_real else []
+            found = [Pole(node, v, False, own) for v, own in signed if not search.has_one_sign(v)]
         if found and not search.may_be_crossed(node):
             yield from found

@@ -5,6 +5,7 @@ from ...._util.checks import is_traced
 from ....core.problem import Point
 from ...problem import Lagrangian
 from .domain import bounded
+from .interior import entered
 from .plan import Lift, make_plan
 from .start import prepare
 from .verdicts import describe
@@ -14,7 +15,9 @@ def report(problem: Lagrangian, start: Point) -> str:
     """What is done to each kink for this data. It is planned anew, so the lines are these."""
     if is_traced(problem, start):
         raise ValueError("`explain` needs the numbers, so it cannot work under jit, vmap or grad")
-    problem, plan, edges = bounded(problem, start, make_plan)
+    plan = make_plan(problem, start)
+    start = entered(problem, plan, start)
+    problem, plan, edges = bounded(problem, start, plan, make_plan)
     rewritten, left = [], [text for text, _ in plan.left]
     if plan.lifts:
         sound, _, added, *_ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)

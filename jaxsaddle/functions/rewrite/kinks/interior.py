@@ -1,0 +1,151 @@
+"""Moving a start at which L or its gradient is not finite into the domain of L.
+
+Zeros are the usual start, and they lie on the edge of `log`, of roots and of 1/u. Conjugate
+gradient steps on the squared shortfall of the `margins` lead inside. A small random move beside
+each serves where no margin is in sight, and where eigenvalues are repeated.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...._backend.compiler import briefly
+from ...._util import tree
+from ...._util.checks import is_traced, known
+from ...._util.inline import where
+from ....core.problem import Point
+from ....linalg.probes import noise
+from ...function import AbstractFunction
+from ...graph import evaluate
+from ...problem import Lagrangian
+from ...rolling import rolled
+from .forms import inputs
+from .plan import Plan
+
+# The most rounds in all, and the most in which the margins show no way. Each of the latter makes
+# the random move longer by a factor.
+ROUNDS, BLIND_ROUNDS, GROWTH = 1000, 20, 4
+# The margins aim above their level by this part of one or of the first shortfall. The domain may be
+# too thin for that, so a round that gains less than a part of the squares divides the depth.
+DEPTH, STALL, RETREAT = 0.1, 1e-3, 8
+
+
+class _Domain(eqx.Module):
+    function: AbstractFunction
+    sets: Point
+    plan: Plan = eqx.field(static=True)
+
+    def confine(self, z: Point) -> Point:
+        return Point(self.sets.x.confine(z.x), self.sets.y.confine(z.y))
+
+    def value(self, z: Point) -> Float[Array, ""]:
+        if self.plan.guards is None:
+            return self.function(*z)
+        return evaluate([self.plan.output], inputs(self.plan, self.function, z), self.plan.guards)[
+            0
+        ]
+
+    def holds(self, z: Point) -> Bool[Array, ""]:
+        return tree.all_finite(jax.value_and_grad(lambda z: rolled(self.value, z))(z))
+
+    def margins(self, z: Point) -> list[Array]:
+        margins, values = self.plan.hazards.margins, inputs(self.plan, self.function, z)
+        subjects = evaluate([v.subject for v in margins], values, self.plan.guards)
+        return [
+            (jnp.linalg.eigvalsh(u) if v.matrix else u - v.level).astype(tree.dtype(z))
+            for v, u in zip(margins, subjects, strict=True)
+        ]
+
+    def movable(self, way: Point) -> Point:
+        """`way`, with zeros for the variables that have no part in any hazard."""
+        leaves, structure = jax.tree.flatten(way)
+        pairs = zip([*self.plan.variables.x, *self.plan.variables.y], leaves, strict=True)
+        return structure.unflatten(v * (node in self.plan.hazards.leaves) for node, v in pairs)
+
+
+class _Search(NamedTuple):
+    point: Point
+    inside: Bool[Array, ""]
+    way: Point
+    slope: Point
+    depth: Float[Array, ""]
+    rounds: Int[Array, ""]
+    blind: Int[Array, ""]
+
+
+def _counted(domain: _Domain, first: list[Array], small: float) -> list[Array]:
+    """Which entries of the margins must end up positive. A pole keeps the side of the start."""
+
+    def entries(matrix: bool, pole: bool, u: Array) -> Array:
+        if matrix and pole:
+            return jnp.broadcast_to(u[..., :1] >= -small * u[..., -1:], u.shape)
+        return u >= 0 if pole else jnp.isfinite(u)
+
+    pairs = zip(domain.plan.hazards.margins, first, strict=True)
+    return [entries(v.matrix, v.pole, u) for v, u in pairs]
+
+
+@briefly
+def _search(domain: _Domain, start: Point) -> Point:
+    """A point of the domain; `start` itself if it is one, or if none is found."""
+    domain, origin = tree.constant((domain, start))
+    origin, dtype = domain.confine(origin), tree.dtype(start)
+    small, first = float(jnp.finfo(dtype).eps) ** 0.5, rolled(domain.margins, origin)
+    counted = _counted(domain, first, small)
+    shortfall = lambda depth, margins: tree.map(
+        lambda on, u: where(on & (u < depth), depth - u, 0), counted, margins
+    )
+    sizes = tree.map(lambda v: where(tree.largest(v) > 0, tree.largest(v), 1), origin)
+
+    def attempt(old: _Search) -> _Search:
+        margins, linear = jax.linearize(lambda z: rolled(domain.margins, z), old.point)
+        short = shortfall(old.depth, margins)
+        slope = tree.zero_nonfinite(jax.linear_transpose(linear, old.point)(short)[0])
+        # Polak and Ribière's direction. The step is exact while the same entries are short.
+        beta = tree.dot(slope, tree.sub(slope, old.slope)) / tree.dot(old.slope, old.slope)
+        way = tree.add_scaled(slope, jnp.maximum(tree.zero_nonfinite(beta), 0), old.way)
+        change = tree.map(lambda gap, d: where(gap > 0, d, 0), short, linear(way))
+        descent = tree.dot(slope, way)
+        length = tree.zero_nonfinite(descent / tree.dot(change, change))
+
+        gain = tree.zero_nonfinite(length * descent / tree.dot(short, short))
+        retreats = (gain < STALL) & (old.depth > small)
+        is_blind = (gain < small) & ~retreats
+        reach = is_blind * small * jnp.asarray(GROWTH, dtype) ** old.blind
+        draw = tree.map(lambda size, d: size * (1 + d / 4), sizes, noise(origin, old.rounds))
+        move = tree.add_scaled(tree.scale(length, way), reach, domain.movable(draw))
+        # Halfway to a projected point, so that it stays off the boundary of the sets.
+        end = domain.confine(tree.add_scaled(old.point, 2, move))
+        point = tree.add_scaled(old.point, 0.5, tree.sub(end, old.point))
+
+        pairs = zip(domain.plan.hazards.margins, shortfall(0, margins), strict=True)
+        crossed = tree.largest([u for v, u in pairs if v.pole and not v.matrix]) > 0
+        inside = domain.holds(old.point) & ~crossed
+        point = tree.where(inside, old.point, point)
+        way, depth = tree.scale(~retreats, way), where(retreats, old.depth / RETREAT, old.depth)
+        return _Search(point, inside, way, slope, depth, old.rounds + 1, old.blind + is_blind)
+
+    going = lambda s: ~s.inside & (s.rounds < ROUNDS) & (s.blind <= BLIND_ROUNDS)
+    zeros, none = tree.full_like(origin, 0), jnp.int32(0)
+    depth = DEPTH * jnp.maximum(tree.largest(shortfall(0, first)), 1).astype(dtype)
+    begun = _Search(origin, none > 0, zeros, zeros, depth, none, none)
+    end = jax.lax.while_loop(going, attempt, begun)
+    return tree.where(end.inside & (end.rounds > 1), end.point, start)
+
+
+@briefly
+def _holds(domain: _Domain, start: Point) -> Bool[Array, ""]:
+    return domain.holds(domain.confine(start))
+
+
+def entered(problem: Lagrangian, plan: Plan, start: Point) -> Point:
+    """The start, or else a point of the domain near it. The search is compiled only if needed."""
+    if not plan.hazards.leaves:
+        return start
+    domain = _Domain(problem.function, Point(problem.X, problem.Y), plan)
+    if not is_traced(domain, start) and known(inside := _holds(domain, start)) and inside:
+        return start
+    return _search(domain, start)
