@@ -17,24 +17,26 @@ from .._util.inline import where
 from .._util.parts import separate
 
 
-def _alarm(v: Array, failed: Array, *, transposed: bool) -> Array:
-    """Zero or NaN. JAX takes it for a linear function of `v`."""
+def _alarm(v: Array, failed: Array, *, transposed: bool, refusal: str = "") -> Array:
+    """Zero or NaN. JAX takes it for linear in `v`; its transpose raises any `refusal`."""
     # The selection gives `v` every batch axis that `failed` has.
-    return _alarm_p.bind(where(failed, v, 0), failed, transposed=transposed)
+    return _alarm_p.bind(where(failed, v, 0), failed, transposed=transposed, refusal=refusal)
 
 
-def _evaluate(v: Array, failed: Array, *, transposed: bool) -> Array:
+def _evaluate(v: Array, failed: Array, *, transposed: bool, refusal: str) -> Array:
     return where(v != 0 if transposed else failed, jnp.nan, jnp.zeros_like(v))
 
 
-def _transpose(cotangent: Any, v: Any, failed: Array, *, transposed: bool) -> list:
+def _transpose(cotangent: Any, v: Any, failed: Array, *, transposed: bool, refusal: str) -> list:
     unused = isinstance(cotangent, ad.Zero)
+    if refusal and not unused:
+        raise TypeError(refusal)
     return [None if unused else _alarm(cotangent, failed, transposed=True), None]
 
 
 _alarm_p = Primitive("nan_if_failed")
 _alarm_p.def_impl(_evaluate)
-_alarm_p.def_abstract_eval(lambda v, failed, transposed: v)
+_alarm_p.def_abstract_eval(lambda v, failed, **mode: v)
 ad.defjvp(_alarm_p, lambda dv, v, failed, **mode: _alarm(dv, failed, **mode), None)
 ad.primitive_transposes[_alarm_p] = _transpose
 batching.defbroadcasting(_alarm_p)
@@ -50,3 +52,10 @@ def guarded(derivative: Callable[[PyTree], PyTree], tangents: PyTree, success: A
         return where(success, v, 0) + alarm.astype(v.dtype)
 
     return tree.map(flag, derivative(tree.map(lambda v: where(success, v, 0), tangents)))
+
+
+def refused(reason: str, tangents: PyTree, like: PyTree) -> PyTree:
+    """A derivative that cannot be had: NaN in forward mode, in reverse an error if it is used."""
+    everything, failed = tree.total(separate(tangents)), jnp.array(True)
+    spread = lambda v: jnp.zeros_like(v) + everything.astype(v.dtype)
+    return tree.map(lambda v: _alarm(spread(v), failed, transposed=False, refusal=reason), like)

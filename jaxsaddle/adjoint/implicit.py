@@ -22,7 +22,8 @@ from ..linalg.steps import AbstractMatrixStep
 from ..method.structure import structure_of
 from .base import AbstractAdjoint
 from .batching import by_groups
-from .failure import guarded
+from .failure import guarded, refused
+from .hessian import OnceDifferentiable, hessian
 from .preconditioner import lower_strong_rows, raise_weak_rows
 from .sensitivity import point_change, value_change
 
@@ -88,7 +89,9 @@ class _Found(NamedTuple):
         """With a metric that suits the curvature at the answer, unless that is constant."""
         if structure_of(problem).units is not None:
             return self
-        return self._replace(metric=lower_strong_rows(self.metric, constant(problem), self.point))
+        problem = constant(problem)
+        sets, times = Point(problem.X, problem.Y), hessian(problem, self.point).times
+        return self._replace(metric=lower_strong_rows(self.metric, sets, times, self.point))
 
     def step(self, problem: AbstractProblem) -> Point:
         """The diagonal t, which weighs a coordinate against its gradient to tell if it is held."""
@@ -149,10 +152,13 @@ def _point(problem: AbstractProblem, found: _Found) -> Point:
 def _point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     (problem, found), (change, _) = primals, tangents
     point = _point(problem, found)  # A higher derivative comes back to this rule.
+    try:
+        own, curvature = found.refitted(problem), hessian(problem, point)
+    except OnceDifferentiable as error:
+        return point, refused(str(error), change, point)
 
     def derivative(change: PyTree) -> Point:
-        own = found.refitted(problem)
-        return point_change(problem, change, point, own.step(problem), own.solver)
+        return point_change(problem, change, point, curvature, own.step(problem), own.solver)
 
     return point, guarded(derivative, change, found.success)
 

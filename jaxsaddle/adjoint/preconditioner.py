@@ -11,7 +11,7 @@ from .._backend.decompositions import triangular_inverse
 from .._util import tree
 from .._util.inline import where
 from ..core.metric import Metric
-from ..core.problem import AbstractProblem, Point
+from ..core.problem import Point
 from ..linalg.probes import noise, signs
 from ..linalg.steps import DenseStep
 from ..sets import AbstractSet
@@ -65,13 +65,13 @@ def _untied(space: AbstractSet, factors: PyTree) -> PyTree:
     return factors
 
 
-def lower_strong_rows(metric: Metric, problem: AbstractProblem, point: Point) -> Metric:
+def lower_strong_rows(metric: Metric, sets: Point, hessian: Callable, point: Point) -> Metric:
     """Shorten the steps that are far too long for their rows of the Hessian at the answer.
 
     Beside an edge, as at the small entries of x log x, the curvature is many orders above what
     the solve's steps allow for. Next to such a row all others would pass for singular.
     """
-    hessian, own = jax.linearize(problem.gradient, point)[1], Point(*map(_own_steps, metric, point))
+    own = Point(*map(_own_steps, metric, point))
 
     def lowered(factor: Array, own: Array, norm: Array) -> Array:
         norm *= jnp.sqrt(factor) * jnp.sqrt(own)
@@ -86,7 +86,6 @@ def lower_strong_rows(metric: Metric, problem: AbstractProblem, point: Point) ->
 
     start = tree.full_like(point, 1), jnp.int32(0), jnp.array(True)
     factors = jax.lax.while_loop(lambda carry: carry[2], sweep, start)[0]
-    sets = problem.X, problem.Y
     steps = zip(sets, map(_scaled, metric, map(_untied, sets, factors)), strict=True)
     return Metric(*(t if isinstance(t, DenseStep) else space.admit(t) for space, t in steps))
 

@@ -7,10 +7,11 @@ turned, that is a symmetric system for dv:
 
     Pᵀ((I − P)/t + JP)·dv = Pᵀ(π/t − Jπ − f)
 
-On a box it is the Hessian of L in the coordinates that are not at a bound. For an operator J is
-not symmetric, and the transposed system has Jᵀ in its place.
+On a box it is the Hessian of L in the coordinates that are not at a bound. For an operator that
+is not symmetric, and the transposed system has its transpose in its place.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .._util import tree
 from ..core.problem import AbstractProblem, Point
+from .hessian import Hessian
 
 
 def _field(problem: AbstractProblem, point: Point) -> Point:
@@ -59,6 +61,7 @@ def point_change(
     problem: AbstractProblem,
     change: PyTree,
     point: Point,
+    hessian: Hessian,
     step: Point,
     solver: Callable[[AbstractProblem, Callable, Callable], Callable],
 ) -> Point:
@@ -66,17 +69,16 @@ def point_change(
 
     Given also a matrix M of the same scaling and its transpose, that map returns M⁺b.
     """
-    field, J = jax.linearize(lambda z: _field(problem, z), point)
-    v = tree.sub(point, tree.mul(step, field))
+    v = tree.sub(point, tree.mul(step, _turn(hessian.gradient)))
     P = jax.linearize(lambda v: _project(problem, v, step), v)[1]
 
     def restrict(move: Point, force: Point) -> Point:
         """Pᵀ(move/t + force), with y's sign turned. P/t is symmetric."""
         return _turn(tree.div(P(tree.add(move, tree.mul(step, force))), step))
 
-    def K(w: Point, J: Callable = J) -> Point:
+    def K(w: Point, H: Callable = hessian.times) -> Point:
         along = P(w)
-        return restrict(tree.sub(w, along), J(along))
+        return restrict(tree.sub(w, along), _turn(H(along)))
 
     carried = _change(lambda p: _project(p, v, step), (problem,), (change,))
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
@@ -85,10 +87,10 @@ def point_change(
     # A second derivative fails in JAX if K has none, so it is made to depend on the point.
     one = 1 + 0 * tree.total(point)
     solve, matvec = solver(problem, K, P), lambda w: _tied(tree.scale(one, K(w)))
-    if problem.symmetric:
+    if hessian.transposed is None:
         dv = jax.lax.custom_linear_solve(matvec, _tied(b), lambda _, b: solve(b), symmetric=True)
     else:
-        transposed = lambda w: K(w, lambda v: jax.linear_transpose(J, point)(v)[0])
+        transposed = functools.partial(K, H=hessian.transposed)
         forward, backward = (
             (lambda _, b: solve(b, K, transposed)),
             lambda _, b: solve(b, transposed, K),

@@ -29,10 +29,10 @@ class OnParts(AbstractFunction):
 
 
 def trace_parts(
-    L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: bool
+    L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: bool, order: int = 1
 ) -> Traced | OnParts:
     """`trace`, where L gets a complex array for each `Parts` among the variables."""
     if not has_parts(variables):
-        return trace(L, variables, fixed, args, has_aux)
+        return trace(L, variables, fixed, args, has_aux, order)
     joined = lambda x, y, L, *args: L(join(x), join(y), *args)
-    return OnParts(trace(joined, variables, fixed, (L, *args), has_aux))
+    return OnParts(trace(joined, variables, fixed, (L, *args), has_aux, order))

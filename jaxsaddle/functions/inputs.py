@@ -28,11 +28,13 @@ def pose(
     has_aux: bool = False,
     split: bool = True,
     names: tuple[str, str, str] = ("L", "x0", "X"),
+    order: int = 1,
 ) -> tuple[Lagrangian, Point]:
     """Return the problem and its start, or raise an error that names the argument at fault.
 
     With `split` its sets may have parts without a projection, which a rewriting must take out.
-    `names` are what errors call the function, the first start and its set.
+    `names` are what errors call the function, the first start and its set. The `order` is 0
+    for an operator, which is not differentiated to be solved.
     """
     if not callable(L):
         raise TypeError(f"`L` must be a function L(x, y, *args), not {type(L).__name__}")
@@ -49,7 +51,7 @@ def pose(
     start = tree.map(lambda v: _cast(v, dtype), Point(x, y))
     X, Y = as_set(X, start.x, names[2], split=split), as_set(Y, start.y, "Y", split=split)
     try:
-        function = trace_parts(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux))
+        function = trace_parts(L, tuple(start), (fixed_x, fixed_y), args, bool(has_aux), order)
     except Exception as error:
         shapes = [" ".join(eqx.tree_pformat(v).split()) for v in (*start, args)]
         given = zip([*starts, "args"], [*shapes[: len(starts)], shapes[2]], strict=True)

@@ -72,7 +72,7 @@ def solve_monotone(
     if not callable(F):
         raise TypeError(f"`F` must be a function F(z, *args), not {type(F).__name__}")
     operator = jax.tree_util.Partial(_operator, F, bool(has_aux))
-    problem, start = pose(operator, z0, None, Z, None, args, True, names=("F", "z0", "Z"))
+    problem, start = pose(operator, z0, None, Z, None, args, True, names=("F", "z0", "Z"), order=0)
     problem = dataclasses.replace(problem, function=Operator(problem.function))
     options = dict(adjoint=adjoint, history=history, progress=progress, time_limit=time_limit)
     return run_operator(problem, start, multipliers, solver, tol, max_steps, options)

@@ -22,6 +22,7 @@ from ..sets import Free
 from ..sets.bounds import bounds
 from . import curvature, equilibration, probing
 from .memory import Memory
+from .tracing import has_stops
 
 if TYPE_CHECKING:
     from .problem import Lagrangian
@@ -59,6 +60,9 @@ class FunctionStructure(Structure):
     def _is_x_stiff(self) -> bool:
         """Whether the curvature of x can slow a solve for long. A small x soon has Newton steps."""
         return self.problem.sizes.x > curvature.FULL_UP_TO and not self.full.x
+
+    def is_symmetric(self) -> bool:
+        return super().is_symmetric() and not has_stops(self.problem.function)
 
     def may_stiffen(self) -> bool:
         """Whether a player's curvature may grow as its opponent moves."""

@@ -17,6 +17,7 @@ from .._backend import sharding
 from .._backend.jaxprs import Program
 from .._backend.precision import full_precision
 from ..core.solution import Solution
+from . import stops
 from .function import AbstractFunction
 
 
@@ -44,11 +45,19 @@ class Traced(AbstractFunction):
         return dataclasses.replace(solution, aux=self.with_aux(solution.x, solution.y)[1])
 
 
-def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: bool) -> Traced:
+def has_stops(function: AbstractFunction) -> bool:
+    """Whether a `stop_gradient` shapes the gradient of any program in `function`."""
+    nodes = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Traced))
+    return any(stops.has_stops(node.jaxpr) for node in nodes if isinstance(node, Traced))
+
+
+def trace(
+    L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: bool, order: int = 1
+) -> Traced:
     """Trace L at `variables`, the arrays of (x, y); `fixed` holds their other leaves.
 
     L is traced at every call, so nothing that it reads can be stale. Programs of the same form
-    compare equal, and are compiled once.
+    compare equal, and are compiled once. The solve makes the derivative of this `order` vanish.
     """
     data, static = eqx.partition((L, args), eqx.is_array)
     leaves, structure = jax.tree.flatten(data)
@@ -62,7 +71,9 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
     with full_precision():
         closed, shapes = sharding.make_jaxpr(flat, variables, leaves)
         constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-        traced = Traced(constants, leaves, Program(closed.jaxpr), jax.tree.structure(shapes))
+        varying = [True] * len(jax.tree.leaves(variables)) + [False] * len(leaves)
+        jaxpr = stops.relaxed(closed.jaxpr, varying, order)
+        traced = Traced(constants, leaves, Program(jaxpr), jax.tree.structure(shapes))
         if not traced.program.has_rules:
             return traced
         gradient = lambda function, variables: jax.grad(lambda z: function(*z))(variables)
@@ -75,7 +86,7 @@ def trace(L: Callable, variables: PyTree, fixed: PyTree, args: tuple, has_aux: b
                 "JAX cannot differentiate L, since a function with a rule of its own, such as "
                 "`xlogy`, was given integers; pass them as floats, as in `counts.astype(float)`"
             ) from error
-    return dataclasses.replace(traced, program=Program(closed.jaxpr, derivative))
+    return dataclasses.replace(traced, program=Program(jaxpr, derivative))
 
 
 def _split(result: Any, has_aux: bool) -> tuple[Array, PyTree]:

@@ -17,18 +17,22 @@ CHUNK, ROOM = 64, 2**22
 # Products are worth taking together if the data has this many numbers or more.
 WORTHWHILE = 2**17
 
-_UNSUPPORTED = NotImplementedError, TypeError, ValueError
+UNSUPPORTED = NotImplementedError, TypeError, ValueError
+
+
+def is_reverse_only(linear: Callable, like: PyTree) -> bool:
+    """Whether a result of `jax.linearize` holds a `custom_vjp`, which raises only once compiled."""
+    parts = equations(jax.make_jaxpr(linear)(like).jaxpr)
+    return any(eqn.primitive.name == "custom_lin" for eqn in parts)
 
 
 def linearize(function: Callable, point: PyTree, size: PyTree) -> tuple[PyTree, Callable]:
     """`jax.linearize`, or else central differences over a small part of each entry's `size`."""
     try:
         value, linear = jax.linearize(function, point)
-        # A `custom_vjp` would raise only once it is compiled.
-        parts = equations(jax.make_jaxpr(linear)(point).jaxpr)
-        if not any(eqn.primitive.name == "custom_lin" for eqn in parts):
+        if not is_reverse_only(linear, point):
             return value, linear
-    except _UNSUPPORTED:
+    except UNSUPPORTED:
         pass
 
     def difference(v: PyTree) -> PyTree:
@@ -49,7 +53,7 @@ def accumulate(term: Callable[[Array], PyTree], count: int, zeros: PyTree, data:
         parts = equations(jax.make_jaxpr(term)(jnp.int32(0)).jaxpr)
         largest = max(getattr(v.aval, "size", 0) for eqn in parts for v in eqn.outvars)
         if count * largest <= data:
-            with contextlib.suppress(*_UNSUPPORTED):
+            with contextlib.suppress(*UNSUPPORTED):
                 terms = jax.vmap(term)(jnp.arange(count, dtype=jnp.int32))
                 return tree.map(lambda v: v.sum(0), terms)
     add = lambda index, sums: tree.add(sums, term(index))
@@ -91,5 +95,5 @@ def overwrite(
 
     try:
         return by_chunks(jax.vmap(line, out_axes=axis), min(max(ROOM // span, 1), CHUNK))
-    except _UNSUPPORTED:
+    except UNSUPPORTED:
         return by_chunks(lambda i: jnp.expand_dims(line(i[0]), axis), 1)

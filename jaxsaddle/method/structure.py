@@ -68,6 +68,10 @@ class Structure(AbstractOracle):
     def grad_y(self, x: PyTree, y: PyTree, image: PyTree) -> PyTree:
         return jax.grad(self.lagrangian, 1)(x, y)
 
+    def is_symmetric(self) -> bool:
+        """Whether the derivative of the gradient is sure to be symmetric."""
+        return self.problem.symmetric
+
     def rounding(self, value: Array, memory: PyTree) -> Array:
         """That of a `value` of L."""
         return jnp.finfo(value.dtype).eps * jnp.abs(value)

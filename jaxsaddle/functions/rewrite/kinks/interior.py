@@ -63,7 +63,9 @@ class _Domain(eqx.Module):
         """`way`, with zeros for the variables that have no part in any hazard."""
         leaves, structure = jax.tree.flatten(way)
         pairs = zip([*self.plan.variables.x, *self.plan.variables.y], leaves, strict=True)
-        return structure.unflatten(v * (node in self.plan.hazards.leaves) for node, v in pairs)
+        return jax.tree.unflatten(
+            structure, [v * (k in self.plan.hazards.leaves) for k, v in pairs]
+        )
 
 
 class _Search(NamedTuple):
