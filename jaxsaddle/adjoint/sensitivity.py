@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._backend.branches import branchless
 from .._util import tree
 from ..core.problem import AbstractProblem, Point
 from .hessian import Hessian
@@ -36,9 +37,14 @@ def _project(problem: AbstractProblem, v: Point, step: Point) -> Point:
     return Point(problem.X.project(v.x, step.x), problem.Y.project(v.y, step.y))
 
 
-def _change(function: Callable, primals: tuple, tangents: tuple) -> PyTree:
+def _confine(problem: AbstractProblem, v: Point) -> Point:
+    return Point(problem.X.confine(v.x), problem.Y.confine(v.y))
+
+
+def _change(function: Callable, primals: tuple, tangents: tuple, *fixed: PyTree) -> PyTree:
     """A directional derivative. In `tangents` and in the result, `None` stands for zero."""
-    return eqx.filter_jvp(function, primals, tangents)[1]
+    plain = branchless(function, *primals, *fixed)
+    return eqx.filter_jvp(lambda *moving: plain(*moving, *fixed), primals, tangents)[1]
 
 
 def _filled(change: PyTree, like: PyTree) -> PyTree:
@@ -48,9 +54,9 @@ def _filled(change: PyTree, like: PyTree) -> PyTree:
 def value_change(problem: AbstractProblem, change: PyTree, point: Point, step: Point) -> Array:
     """The envelope theorem: the point stays where it is, but for being carried along by its set."""
     v = tree.sub(point, tree.mul(step, _field(problem, point)))
-    carried = _change(lambda p: _project(p, v, step), (problem,), (change,))
+    carried = _change(_project, (problem,), (change,), v, step)
     # A term that is finite everywhere carries nothing, and need not be differentiated at its kink.
-    domain = _change(lambda p: Point(p.X.confine(v.x), p.Y.confine(v.y)), (problem,), (change,))
+    domain = _change(_confine, (problem,), (change,), v)
     carried = tree.map(lambda _, moves, d: None if moves is None else d, point, domain, carried)
     # A problem's own `value` may drop terms that vanish at the answer; their derivatives do not.
     result = _change(AbstractProblem.value, (problem, point), (change, carried))
@@ -70,7 +76,8 @@ def point_change(
     Given also a matrix M of the same scaling and its transpose, that map returns M⁺b.
     """
     v = tree.sub(point, tree.mul(step, _turn(hessian.gradient)))
-    P = jax.linearize(lambda v: _project(problem, v, step), v)[1]
+    project = branchless(_project, problem, v, step)
+    P = jax.linearize(lambda v: project(problem, v, step), v)[1]
 
     def restrict(move: Point, force: Point) -> Point:
         """Pᵀ(move/t + force), with y's sign turned. P/t is symmetric."""
@@ -80,7 +87,7 @@ def point_change(
         along = P(w)
         return restrict(tree.sub(w, along), _turn(H(along)))
 
-    carried = _change(lambda p: _project(p, v, step), (problem,), (change,))
+    carried = _change(_project, (problem,), (change,), v, step)
     force = _filled(_change(_field, (problem, point), (change, carried)), point)
     carried = _filled(carried, point)
     b = restrict(carried, tree.scale(-1, force))
