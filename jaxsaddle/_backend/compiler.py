@@ -2,7 +2,7 @@
 
 A solve is many small loops. On a CPU, XLA's older emitters compile them in half the time, and a
 small program runs twice as fast in a few large kernels. None of this is a stable interface, so the
-back end is asked which options it accepts. Options apply only outside `jit`, `vmap` and `grad`.
+back end is asked which options it accepts. Options apply only outside `jit` and `grad`.
 """
 
 import collections
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._util.checks import is_traced
+from .._util.checks import is_differentiated, is_staged, is_traced
 from .jaxprs import equations
 from .kernel import fusing, serial
 from .precision import full_precision
@@ -88,9 +88,12 @@ def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 
 
 def _takes_options(arrays: list) -> bool:
-    """Whether the arrays are known, and on one CPU device."""
-    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit or is_traced(arrays):  # type: ignore[attr-defined]
+    """Whether the call runs at once, on one CPU device. JAX refuses options within another `jit`,
+    where the linear part of a derivative may yet end up."""
+    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit or is_staged():  # type: ignore[attr-defined]
         return False
+    if is_traced(arrays):
+        return jax.device_count() == 1 and not is_differentiated(arrays)
     return not any(hasattr(a.sharding, "mesh") for a in arrays if isinstance(a, jax.Array))
 
 
@@ -159,7 +162,7 @@ class Jitted:
         small, style = sum(a.size for a in arrays) <= MOST_NUMBERS, self.style
         tuned, tiny = _takes_options(arrays), all(a.size <= TINY for a in arrays)
         summable = small or all(a.dtype != np.float32 for a in arrays)
-        if not (tuned and summable and (tiny or style != "brief")):
+        if not (tuned and summable and (tiny or style != "brief")) or is_traced(arrays):
             style = "general"
         types = tuple((a.shape, a.dtype) for a in arrays)
         form = self.function, tuned, _is_hurried(), structure, others, types
@@ -196,7 +199,7 @@ class Jitted:
         if not (new and _takes_options(arrays)):
             return _restore(jitted(arrays), arrays)
         with lean():
-            if meanwhile is not None:
+            if meanwhile is not None and not is_traced(arrays):
                 traced = jitted.trace(arrays)
                 shapes = _restore(traced.out_info, arrays)
                 _compile_beside(traced.lower(), lambda: meanwhile(shapes))

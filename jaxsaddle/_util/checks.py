@@ -1,11 +1,13 @@
 """Checking numbers: by an error where they are known, and by NaN where they are traced."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
@@ -15,12 +17,29 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
+def is_staged() -> bool:
+    """Whether all work is traced for later, as under `jit` but not `vmap` or `grad` alone."""
+    is_transformed = get_opaque_trace_state() != _UNTRANSFORMED
+    return is_transformed and isinstance(jax.device_put(0), jax.core.Tracer)
+
+
 def is_traced(*trees: object) -> bool:
     """Whether work on `trees` would be traced by `jit`, `vmap` or `grad` instead of done."""
-    leaves = jax.tree.leaves(trees)
-    if get_opaque_trace_state() != _UNTRANSFORMED:
-        leaves.append(jax.device_put(0))  # Under `jit` any result is traced.
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)) or is_staged()
+
+
+def is_differentiated(*trees: object) -> bool:
+    """Whether some leaf carries a derivative. If work `is_staged`, it may get one later."""
+    leaves = [v for v in jax.tree.leaves(trees) if isinstance(v, jax.core.Tracer)]
+    probe, seen = jax.custom_jvp(lambda _: ()), list[bool]()
+
+    @functools.partial(probe.defjvp, symbolic_zeros=True)
+    def note(primals: tuple, tangents: tuple) -> tuple:
+        seen.extend(not isinstance(v, SymbolicZero) for v in tangents[0])
+        return probe(*primals), ()
+
+    probe(leaves)
+    return any(seen)
 
 
 def known(a: Any) -> bool:

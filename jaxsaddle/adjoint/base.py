@@ -2,9 +2,11 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 
+from .._util.tree import constant
 from ..core import loop
 from ..core.problem import Point
 from ..core.solution import Solution
@@ -31,3 +33,21 @@ class AbstractAdjoint(eqx.Module):
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> Solution:
         """Begin, iterate and conclude."""
+
+
+class AbstractFinalAdjoint(AbstractAdjoint):
+    """One that needs only the end of the loop, so that the loop can be compiled apart from it."""
+
+    @abc.abstractmethod
+    def search(self, task: loop.Task, start: Point, history: bool, watch: Callable | None) -> Any:
+        """Begin and iterate. Nothing here has a derivative."""
+
+    @abc.abstractmethod
+    def differentiate(self, task: loop.Task, end: Any, /) -> Solution:
+        """The solution at the `end` of a search, with derivatives by `task`."""
+
+    def solve(
+        self, task: loop.Task, start: Point, history: bool, watch: Callable | None
+    ) -> Solution:
+        adjoint, fixed, start = constant((self, task, start))
+        return self.differentiate(task, adjoint.search(fixed, start, history, watch))

@@ -20,7 +20,7 @@ from ..core.status import Status
 from ..linalg.krylov import least_squares
 from ..linalg.steps import AbstractMatrixStep
 from ..method.structure import structure_of
-from .base import AbstractAdjoint
+from .base import AbstractFinalAdjoint
 from .batching import by_groups
 from .failure import guarded, refused
 from .hessian import OnceDifferentiable, hessian
@@ -28,7 +28,7 @@ from .preconditioner import lower_strong_rows, raise_weak_rows
 from .sensitivity import point_change, value_change
 
 
-class ImplicitAdjoint(AbstractAdjoint):
+class ImplicitAdjoint(AbstractFinalAdjoint):
     """The default: differentiate the conditions z = Π(z ∓ t·∇L(z)) that the answer meets.
 
     The point takes one matrix-free linear solve, by least squares if the problem is degenerate,
@@ -56,19 +56,13 @@ class ImplicitAdjoint(AbstractAdjoint):
         self.tol = None if tol is None else float(options.tolerance(tol, jnp.dtype("float64")))
         self.max_steps = int(options.step_count(max_steps, "max_steps"))
 
-    def solve(
+    def search(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
-    ) -> Solution:
-        fixed, start = constant((task, start))
-
-        def iterate() -> loop.State:
-            return loop.iterate(fixed, loop.begin(fixed, start, history), watch=watch)
-
-        state = by_groups(iterate) if watch is None else iterate()
-        return self.differentiate(task, state)
+    ) -> loop.State:
+        iterate = lambda: loop.iterate(task, loop.begin(task, start, history), watch=watch)
+        return by_groups(iterate) if watch is None else iterate()
 
     def differentiate(self, task: loop.Task, state: loop.State) -> Solution:
-        """The solution that `state` holds, which has no derivatives, with those by `task`."""
         success = state.status == Status.converged.value
         found = _Found(state.best, success, state.solver.metric, constant(task.tol), self)
         point = _point(task.problem, found)

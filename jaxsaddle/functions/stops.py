@@ -40,7 +40,7 @@ _STOPS = _identity(lambda change: change), _identity(lambda change: ad.Zero(jax.
 
 def _is_users(eqn: JaxprEqn) -> bool:
     """Whether the user's own code called `stop_gradient`, if only through `vmap` or the like."""
-    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
+    frames: list = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
     places = [k for k, frame in enumerate(frames) if frame.function_name == "stop_gradient"]
     callers = (frame.file_name for frame in frames[max(places, default=len(frames)) + 1 :])
     return not is_library(next((v for v in callers if Path(v).parent not in _MACHINERY), None))

@@ -7,6 +7,7 @@ import pytest
 
 import jaxsaddle as js
 from jaxsaddle.adjoint import batching
+from jaxsaddle.core import loop
 
 
 def halvings(v, limit):
@@ -75,3 +76,24 @@ def test_solves_in_groups_have_their_derivatives_and_one_work_space(monkeypatch)
     np.testing.assert_allclose(slope, directions.sum(), rtol=1e-6)
     # In step, each member would hold several square matrices for its Newton steps.
     assert both.memory_analysis().temp_size_in_bytes < points.nbytes * points.shape[1]
+
+
+def test_the_gradient_of_a_batch_whose_members_may_take_other_branches():
+    """Each member tests the sign of its kink's weight, and L has a branch of its own."""
+    b = np.array([3.0, 0.5, -2.0])
+
+    def first(weight):
+        scale = lambda x: jax.lax.cond(weight > 1, lambda: x @ x, lambda: x @ x / 2)
+        return js.minimize(lambda x: scale(x) - b @ x + weight * jnp.abs(x).sum(), 0 * b).x[0]
+
+    slopes = jax.grad(lambda weights: jax.vmap(first)(weights).sum())(jnp.array([0.7, 1.5, 4.0]))
+    np.testing.assert_allclose(slopes, [-1, -0.5, 0], atol=1e-7)
+
+
+def test_a_gradient_outside_jit_runs_the_loop_that_a_plain_solve_compiled(monkeypatch):
+    root = lambda a: js.solve(lambda x, y, a: x**2 / 2 + y * (a - 2 * x), 0.0, 0.0, args=(a,)).x
+    root(3.0)
+    monkeypatch.setattr(loop, "advance", None)
+    assert jax.grad(root)(3.0) == pytest.approx(0.5)
+    pull_back = jax.vjp(root, 1.0)[1]
+    assert jax.jit(pull_back)(2.0)[0] == pytest.approx(1)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from ..._backend.loops import while_flagged
 from ..._util import tree
 from ..._util.inline import where
-from ...adjoint import AbstractAdjoint, ImplicitAdjoint
+from ...adjoint import ImplicitAdjoint
+from ...adjoint.base import AbstractFinalAdjoint
 from ...adjoint.batching import by_groups
 from ...core import loop
 from ...core.problem import Point
@@ -38,7 +39,7 @@ class _Progress(NamedTuple):
     go_on: Flag
 
 
-class _Staged(AbstractAdjoint):
+class _Staged(AbstractFinalAdjoint):
     """Try the other metric where the first does not finish, and differentiate under the first."""
 
     implicit: ImplicitAdjoint
@@ -56,7 +57,7 @@ class _Staged(AbstractAdjoint):
         task = dataclasses.replace(task, problem=problem, max_steps=steps)
         return loop.conclude(task, loop.iterate(task, loop.begin(task, start, history)))
 
-    def _search(
+    def search(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> _Progress:
         def advance(now: _Progress) -> _Progress:
@@ -80,19 +81,17 @@ class _Staged(AbstractAdjoint):
                 state, other, due, stage + 1, go_on & (stage + 1 < len(self.own_steps))
             )
 
-        state = loop.begin(task, start, history)
-        blank = tree.placeholder(lambda: loop.conclude(task, state))
-        blank = dataclasses.replace(blank, residual=state.residual)
-        first = _Progress(state, blank, jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
-        return while_flagged(lambda now: now.go_on, advance, first)
+        def iterate() -> _Progress:
+            state = loop.begin(task, start, history)
+            blank = tree.placeholder(lambda: loop.conclude(task, state))
+            blank = dataclasses.replace(blank, residual=state.residual)
+            first = _Progress(state, blank, jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
+            return while_flagged(lambda now: now.go_on, advance, first)
 
-    def solve(
-        self, task: loop.Task, start: Point, history: bool, watch: Callable | None
-    ) -> ProgramSolution:
-        staged, fixed, start = tree.constant((self, task, start))
-        search = lambda: staged._search(fixed, start, history, watch)
-        state, other, other_is_last, _, _ = by_groups(search) if watch is None else search()
+        return by_groups(iterate) if watch is None else iterate()
 
+    def differentiate(self, task: loop.Task, end: _Progress) -> ProgramSolution:
+        (state, other, other_is_last, _, _), fixed = end, tree.constant(task)
         own = loop.conclude(fixed, state)
         before, after = tree.where(other_is_last, (own, other), (other, own))
         joined, taken = (
