@@ -145,10 +145,12 @@ def terms(
     large = tree.map(lambda v: jnp.abs(v) > limits.eps**TINY_POWER, point)
     local = tree.add(change, slope)
     energy = units.energy(local, point, centre.units)
+    # Beside an edge a unit is as short as the distance to it, though the answer may be far.
+    shortest = limits.eps * tree.largest(centre.radius)
 
     def level(terms: Point, trust: ArrayLike = 1) -> Point:
         slight = limits.eps**2 * trust * energy
-        least = lambda radius: jnp.maximum(slight / radius, limits.tiny**0.75)
+        least = lambda radius: jnp.maximum(slight / (radius + shortest), limits.tiny**0.75)
         terms = tree.map(lambda v, radius: jnp.maximum(v, least(radius)), terms, centre.radius)
         blocks = zip(sets, terms, centre.units, strict=True)
         return Point(*(_level(*block, lambda v, unit: v * unit / energy) for block in blocks))

@@ -23,10 +23,15 @@ from .memory import Detail, Memory
 from .optimality import Scales
 from .rolling import rolled
 from .structure import FunctionStructure
+from .ties import untied
 
 
 def _value_and_gradient(function: AbstractFunction, point: Point) -> tuple[Array, Point]:
     return jax.value_and_grad(lambda z: rolled(function, *z))(point)
+
+
+def _untied(sets: Point, point: Point) -> Point:
+    return Point(*map(untied, sets, point))
 
 
 class Lagrangian(AbstractProblem):
@@ -40,6 +45,8 @@ class Lagrangian(AbstractProblem):
     # Whether the state may be saved. A saved run loads only into arrays of its own shapes, so the
     # size of the data has no say in those of its metric.
     storable: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Whether L may hold kinks or guards that stand as written.
+    has_ties: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def rewritten(
         self, function: AbstractFunction, X: AbstractSet, Y: AbstractSet, start: Point
@@ -56,11 +63,17 @@ class Lagrangian(AbstractProblem):
     def _sets(self) -> Point:
         return Point(self.X, self.Y)
 
+    def _beside(self, point: Point) -> Point:
+        return traced_once(_untied, self._sets, point) if self.has_ties else point
+
     def lagrangian(self, x: PyTree, y: PyTree) -> Array:
-        return rolled(self.function, x, y)
+        return rolled(self.function, *self._beside(Point(x, y)))
+
+    def value(self, point: Point) -> Array:
+        return AbstractProblem.value(dataclasses.replace(self, has_ties=False), point)
 
     def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
-        return traced_once(_value_and_gradient, self.function, point)
+        return traced_once(_value_and_gradient, self.function, self._beside(point))
 
     def gradient(self, point: Point) -> Point:
         return self._value_and_gradient(point)[1]

@@ -53,8 +53,8 @@ class _Recognised(FunctionStructure):
         problem = self.problem
 
         def recurrent() -> tuple[Iterate, PyTree]:
-            function = problem.function.granted()
-            granted = _Recurrent(**vars(dataclasses.replace(problem, function=function)))
+            changes = {"function": problem.function.granted(), "has_ties": False}
+            granted = _Recurrent(**vars(problem) | changes)
             image = lambda z: granted.gradient(Point(z.x, tree.full_like(z.y, 0)))
             start = iterate._replace(image=image(iterate.point))
             if self.inertial or iterate.theta is not None:

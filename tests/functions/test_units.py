@@ -172,3 +172,11 @@ def test_a_step_that_a_set_cuts_to_nothing_does_not_hide_the_gradient():
     terms = Point(jnp.array([[1, inf], [inf, 1]]), None)
     scales = optimality.Scales(Point(jnp.ones((2, 2)), None), terms)
     assert optimality.unresolved(sets, point, slope, scales) == 1
+
+
+def test_entries_that_start_far_down_an_edge_do_not_pass_there():
+    """So they do when a solve at a low temperature is the start of one at a higher."""
+    start = np.array([1e-100, 1e-100, 1 / np.e])
+    sol = js.minimize(lambda x: x @ jnp.log(x), start, X=POSITIVE)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1 / np.e, rtol=1e-6)

@@ -5,6 +5,7 @@ gradient steps on the squared shortfall of the `margins` lead inside. A small ra
 each serves where no margin is in sight, and where eigenvalues are repeated.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from ...graph import evaluate
 from ...problem import Lagrangian
 from ...rolling import rolled
 from .forms import inputs
+from .kinds import AbstractKink
 from .plan import Plan
 
 # The most rounds in all, and the most in which the margins show no way. Each of the latter makes
@@ -31,6 +33,11 @@ ROUNDS, BLIND_ROUNDS, GROWTH = 1000, 20, 4
 # The margins aim above their level by this part of one or of the first shortfall. The domain may be
 # too thin for that, so a round that gains less than a part of the squares divides the depth.
 DEPTH, STALL, RETREAT = 0.1, 1e-3, 8
+
+
+def _straight(kind: AbstractKink, u: Array) -> Array:
+    fixed = jax.lax.stop_gradient(u)
+    return kind.value(fixed) + tree.zero_nonfinite(u - fixed).sum()
 
 
 class _Domain(eqx.Module):
@@ -42,14 +49,23 @@ class _Domain(eqx.Module):
         return Point(self.sets.x.confine(z.x), self.sets.y.confine(z.y))
 
     def value(self, z: Point) -> Float[Array, ""]:
-        if self.plan.guards is None:
+        """L, with constant slopes for the kinks that will be rewritten."""
+        plan = self.plan
+        if plan.guards is None:
             return self.function(*z)
-        return evaluate([self.plan.output], inputs(self.plan, self.function, z), self.plan.guards)[
-            0
-        ]
+        instead = {v.node: functools.partial(_straight, v.form.kind) for v in plan.lifts}
+        return evaluate([plan.output], inputs(plan, self.function, z), plan.guards | instead)[0]
 
     def holds(self, z: Point) -> Bool[Array, ""]:
-        return tree.all_finite(jax.value_and_grad(lambda z: rolled(self.value, z))(z))
+        """A guard can hide an edge at zero. The gradient then jumps over the tiniest move."""
+        at = jax.value_and_grad(lambda z: rolled(self.value, z))
+        if not self.plan.left:
+            return tree.all_finite(at(z))
+        tiny = float(jnp.finfo(tree.dtype(z)).tiny) ** 0.5
+        raised = lambda k: at(tree.map(lambda v: where(v == 0, k * tiny, v), z))
+        found = jax.lax.map(raised, jnp.array([0, 1], tree.dtype(z)))
+        change = tree.largest(tree.map(lambda v: v[1] - v[0], found[1]))
+        return tree.all_finite(tree.map(lambda v: v[0], found)) & ~(change > tiny**0.25)
 
     def margins(self, z: Point) -> list[Array]:
         margins, values = self.plan.hazards.margins, inputs(self.plan, self.function, z)
@@ -90,6 +106,11 @@ def _counted(domain: _Domain, first: list[Array], small: float) -> list[Array]:
     return [entries(v.matrix, v.pole, u) for v, u in pairs]
 
 
+def _draw(v: Array, size: Array, draw: Array) -> Array:
+    """Zeros move furthest, or a simplex would keep many of them."""
+    return size * (1 + draw / 4) * where(v == 0, 4, 1)
+
+
 @briefly
 def _search(domain: _Domain, start: Point) -> Point:
     """A point of the domain; `start` itself if it is one, or if none is found."""
@@ -117,7 +138,7 @@ def _search(domain: _Domain, start: Point) -> Point:
         retreats = (gain < STALL) & (old.depth > small)
         is_blind = (gain < small) & ~retreats
         reach = is_blind * small * jnp.asarray(GROWTH, dtype) ** old.blind
-        draw = tree.map(lambda size, d: size * (1 + d / 4), sizes, noise(origin, old.rounds))
+        draw = tree.map(_draw, old.point, sizes, noise(origin, old.rounds))
         move = tree.add_scaled(tree.scale(length, way), reach, domain.movable(draw))
         # Halfway to a projected point, so that it stays off the boundary of the sets.
         end = domain.confine(tree.add_scaled(old.point, 2, move))

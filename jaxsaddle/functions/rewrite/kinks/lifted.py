@@ -58,12 +58,13 @@ class Unkinked(AbstractRewriting):
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
         """The one option is whether to rewrite, or only to note what is kept."""
         if explicit_mesh((problem, start)) is not None:
-            return problem, start
+            return dataclasses.replace(problem, has_ties=True), start
         try:
             plan = plan_for(problem, start, *options)
         except Exception as error:  # JAX can run programs that these rules have never met.
             warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
-            return problem, start
+            return dataclasses.replace(problem, has_ties=True), start
+        problem = dataclasses.replace(problem, has_ties=bool(plan.left))
         given, start = start, entered(problem, plan, start)
         problem, plan, _ = bounded(problem, start, plan, lambda *posed: plan_for(*posed, *options))
         if not plan.lifts:
@@ -82,6 +83,7 @@ class Unkinked(AbstractRewriting):
         notes = tuple(dict.fromkeys(v.objection for v in itertools.compress(plan.lifts, failed)))
         function = cls(problem.function, sound, np.int32(0), derived, plan)
         function = dataclasses.replace(function, assured=assured, finite=finite, notes=notes)
+        problem = dataclasses.replace(problem, has_ties=problem.has_ties or not assured)
         problem, start = _fenced(*problem.rewritten(function, X, Y, start))
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start

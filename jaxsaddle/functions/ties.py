@@ -1,0 +1,27 @@
+"""Evaluating L a rounding away from a point, where the tests in it are not tied.
+
+Exactly on a kink or a guard, autodiff may give any slope: x·log(where(x > 0, x, 1)) gets zero at
+zero, where it has −∞. Starts and projections land exactly there, and would pass for the answer.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._util import tree
+from .._util.inline import where
+from ..linalg.probes import noise
+from ..sets import AbstractSet
+from ..sets.bounds import bounds
+
+
+def untied(space: AbstractSet, v: PyTree) -> PyTree:
+    """`v` raised by a rounding or two, or lowered if it is at an upper bound of `space`."""
+
+    def leaf(v: Array, draw: Array, lower: Array, upper: Array) -> Array:
+        limits = jnp.finfo(v.dtype)
+        shift = (1.5 + draw / 4) * (limits.eps * jnp.abs(v) + limits.tiny**0.5)
+        shift = where(v + shift < upper, shift, where(v - shift > lower, -shift, 0))
+        return jax.lax.stop_gradient(shift)
+
+    return tree.add(v, tree.map(leaf, v, noise(v, jnp.int32(0)), *bounds(space, v)))
