@@ -32,6 +32,10 @@ class AbstractFunction(eqx.Module):
         """
         return 0.0
 
+    def is_tied(self) -> ArrayLike:
+        """Whether, for these data, any of the kinks and guards that may stand as written does."""
+        return True
+
     def premise(self) -> ArrayLike:
         """Whether the data allow what `granted` assumes. It is `True` itself if that is known."""
         return True

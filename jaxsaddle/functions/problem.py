@@ -25,13 +25,11 @@ from .rolling import rolled
 from .structure import FunctionStructure
 from .ties import untied
 
+UNTIED = Point(False, False)
+
 
 def _value_and_gradient(function: AbstractFunction, point: Point) -> tuple[Array, Point]:
     return jax.value_and_grad(lambda z: rolled(function, *z))(point)
-
-
-def _untied(sets: Point, point: Point) -> Point:
-    return Point(*map(untied, sets, point))
 
 
 class Lagrangian(AbstractProblem):
@@ -45,8 +43,8 @@ class Lagrangian(AbstractProblem):
     # Whether the state may be saved. A saved run loads only into arrays of its own shapes, so the
     # size of the data has no say in those of its metric.
     storable: bool = eqx.field(static=True, default=False, kw_only=True)
-    # Whether L may hold kinks or guards that stand as written.
-    has_ties: bool = eqx.field(static=True, default=False, kw_only=True)
+    # The parts of a point on which kinks or guards may stand as written, as a pytree prefix.
+    tied: Point = eqx.field(static=True, default=UNTIED, kw_only=True)
 
     def rewritten(
         self, function: AbstractFunction, X: AbstractSet, Y: AbstractSet, start: Point
@@ -64,13 +62,21 @@ class Lagrangian(AbstractProblem):
         return Point(self.X, self.Y)
 
     def _beside(self, point: Point) -> Point:
-        return traced_once(_untied, self._sets, point) if self.has_ties else point
+        if self.exact is self:
+            return point
+        moved = tree.where(self.function.is_tied(), traced_once(untied, self._sets, point), point)
+        return tree.map(lambda tied, new, old: new if tied else old, self.tied, moved, point)
 
     def lagrangian(self, x: PyTree, y: PyTree) -> Array:
         return rolled(self.function, *self._beside(Point(x, y)))
 
+    @property
+    def exact(self) -> "Lagrangian":
+        """Evaluated at the very point. Units and the metric need its zeros to stay zeros."""
+        return dataclasses.replace(self, tied=UNTIED) if any(jax.tree.leaves(self.tied)) else self
+
     def value(self, point: Point) -> Array:
-        return AbstractProblem.value(dataclasses.replace(self, has_ties=False), point)
+        return AbstractProblem.value(self.exact, point)
 
     def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
         return traced_once(_value_and_gradient, self.function, self._beside(point))
@@ -79,7 +85,7 @@ class Lagrangian(AbstractProblem):
         return self._value_and_gradient(point)[1]
 
     def _hessian(self, point: Point, unit: Point) -> curvature.Hessian:
-        return linearize(self.gradient, point, tree.add(tree.absolute(point), unit))[1]
+        return linearize(self.exact.gradient, point, tree.add(tree.absolute(point), unit))[1]
 
     def first_memory(self, start: Point) -> Memory:
         dtype, ones = tree.dtype(start), tree.full_like(start, 1)
@@ -114,7 +120,8 @@ class Lagrangian(AbstractProblem):
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
         tried = self._value_and_gradient if self.structure.may_stiffen() else None
-        first = lambda: equilibration.equilibrate(hessian, sets, point, gradient, tried)
+        slope = gradient if self.exact is self else self.exact.gradient(point)
+        first = lambda: equilibration.equilibrate(hessian, sets, point, slope, tried)
         unit = jax.lax.cond(
             eqxi.unvmap_any(fresh),
             lambda old: tree.where(fresh, first(), old),

@@ -53,8 +53,8 @@ class _Recognised(FunctionStructure):
         problem = self.problem
 
         def recurrent() -> tuple[Iterate, PyTree]:
-            changes = {"function": problem.function.granted(), "has_ties": False}
-            granted = _Recurrent(**vars(problem) | changes)
+            function = problem.function.granted()
+            granted = _Recurrent(**vars(dataclasses.replace(problem.exact, function=function)))
             image = lambda z: granted.gradient(Point(z.x, tree.full_like(z.y, 0)))
             start = iterate._replace(image=image(iterate.point))
             if self.inertial or iterate.theta is not None:
@@ -88,7 +88,10 @@ def recognise(problem: Lagrangian, start: Point) -> Lagrangian:
         degree = _remembered(structure, tuple(form))
     else:  # Shapes alone would not trace.
         degree = _degree(problem.function, start)
-    return Quadratic(**vars(problem), degree=degree) if degree.total <= 2 else problem
+    if degree.total > 2:
+        return problem
+    is_plain = problem.function.premise() is True
+    return Quadratic(**vars(problem.exact if is_plain else problem), degree=degree)
 
 
 @functools.lru_cache(64)

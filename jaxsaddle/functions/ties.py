@@ -6,17 +6,17 @@ zero, where it has −∞. Starts and projections land exactly there, and would 
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._util import tree
 from .._util.inline import where
+from ..core.problem import Point
 from ..linalg.probes import noise
-from ..sets import AbstractSet
 from ..sets.bounds import bounds
 
 
-def untied(space: AbstractSet, v: PyTree) -> PyTree:
-    """`v` raised by a rounding or two, or lowered if it is at an upper bound of `space`."""
+def untied(sets: Point, point: Point) -> Point:
+    """Each entry raised by a rounding or two, or lowered if it is at an upper bound of its set."""
 
     def leaf(v: Array, draw: Array, lower: Array, upper: Array) -> Array:
         limits = jnp.finfo(v.dtype)
@@ -24,4 +24,5 @@ def untied(space: AbstractSet, v: PyTree) -> PyTree:
         shift = where(v + shift < upper, shift, where(v - shift > lower, -shift, 0))
         return jax.lax.stop_gradient(shift)
 
-    return tree.add(v, tree.map(leaf, v, noise(v, jnp.int32(0)), *bounds(space, v)))
+    lower, upper = map(Point, *map(bounds, sets, point))
+    return tree.add(point, tree.map(leaf, point, noise(point, jnp.int32(0)), lower, upper))

@@ -19,4 +19,4 @@ class AbstractRewriting(AbstractFunction):
     @classmethod
     @abc.abstractmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
-        """The easier problem and its start; the very same two if there is nothing to rewrite."""
+        """The easier problem and its start; with the same function if nothing is rewritten."""

@@ -47,6 +47,9 @@ class Packed(AbstractRewriting):
     def discrepancy(self, point: Point, terms: Array) -> ArrayLike:
         return self.function.discrepancy(unpacked(self.layouts, *point), terms)
 
+    def is_tied(self) -> ArrayLike:
+        return self.function.is_tied()
+
     def premise(self) -> ArrayLike:
         return self.function.premise()
 

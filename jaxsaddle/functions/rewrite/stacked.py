@@ -61,6 +61,7 @@ class Stacked(AbstractRewriting):
         # A `Product` takes per-coordinate steps. The full matrix of a free block is for Hessians.
         Z = Product((problem.X, problem.Y), jax.tree.structure(Point(0, 0)))
         nothing = as_set(None, None)
+        problem = dataclasses.replace(problem, tied=Point(False, problem.tied))
         return problem.rewritten(cls(problem.function), nothing, Z, Point(None, start))
 
     def __call__(self, x: None, y: Point) -> Array:
@@ -69,6 +70,9 @@ class Stacked(AbstractRewriting):
 
     def discrepancy(self, point: Point, terms: Array) -> ArrayLike:
         return self.function.discrepancy(point.y, terms)
+
+    def is_tied(self) -> ArrayLike:
+        return self.function.is_tied()
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(point.y)

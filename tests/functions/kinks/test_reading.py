@@ -324,9 +324,10 @@ def test_a_spelling_is_read(f, forms):
 
 
 @pytest.mark.parametrize("f", SMOOTH)
-def test_a_smooth_function_is_the_very_same_problem(f):
+def test_a_smooth_function_is_the_very_same_function(f):
     problem, start = pose(lambda x, _: f(x), np.zeros(6), None, None, None, ())
-    assert kinks.lift(problem, start, "auto")[0] is problem, js.explain(lambda x, _: f(x), start.x)
+    lifted = kinks.lift(problem, start, "auto")[0]
+    assert lifted.function is problem.function, js.explain(lambda x, _: f(x), start.x)
 
 
 @pytest.mark.parametrize(("f", "reason"), LEFT)

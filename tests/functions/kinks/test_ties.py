@@ -8,6 +8,7 @@ from jax.nn import relu
 from jax.scipy.special import rel_entr
 
 import jaxsaddle as js
+from jaxsaddle.core.problem import Point
 from jaxsaddle.functions.ties import untied
 from jaxsaddle.sets import Box, NonNegative, Simplex
 
@@ -34,7 +35,7 @@ CASES = {
         lambda v: jnp.where(v[0] > 0, v[1] ** 2 / safe(v[0]), 0) + v[0] / 10 - v[1] + v[0] ** 2,
         np.zeros(2), {"X": NonNegative()}, [0.075, 0.0375],
     ),
-    "clip at a bound": (lambda x: C @ (jnp.clip(x, 0, 5) - 0.7 * x), ZEROS + 5, {"X": Box(0, 5)}, 0),
+    "clip at a bound": (lambda x: C @ (x.clip(0, 5) - 0.7 * x), ZEROS + 5, {"X": Box(0, 5)}, 0),
     "kept kinks": (cancelling, ZEROS, {"kinks": "keep"}, -0.5),
     "hidden kinks": (lambda x: hidden(x - 1), ZEROS + 1, {}, 0.5),
 }  # fmt: skip
@@ -58,6 +59,6 @@ def test_nor_does_that_of_a_kink_whose_traced_weight_has_the_wrong_sign():
 def test_the_point_moves_by_roundings_and_into_its_box(dtype):
     v = np.array([0, 0, 5, 3, 2], dtype)
     box = Box(np.array([0, -1, 0, 0, 2], dtype), np.array([1, 0, 5, 5, 2], dtype))
-    moved = untied(box, jnp.asarray(v))
+    moved = untied(Point(box, js.sets.Free()), Point(jnp.asarray(v), None)).x
     np.testing.assert_array_equal(np.sign(moved - v), [1, -1, -1, 1, 0])
     np.testing.assert_allclose(moved, v, rtol=3 * np.finfo(dtype).eps, atol=1e-18)

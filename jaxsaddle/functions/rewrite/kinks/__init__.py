@@ -16,7 +16,7 @@ __all__ = ["kink"]
 
 
 def lift(problem: Lagrangian, start: Point, kinks: str) -> tuple[Lagrangian, Point]:
-    """The problem without its kinks; the very same problem if it has none."""
+    """The problem without its kinks; its function is the very same if it has none."""
     if kinks not in ("auto", "keep"):
         raise ValueError(f'`kinks` must be "auto" or "keep", not {kinks!r}')
     return Unkinked.lift(problem, start, kinks == "auto")

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -26,9 +26,10 @@ from ..base import AbstractRewriting
 from . import fence, warm
 from . import start as first
 from .domain import bounded
-from .forms import Added, inputs, is_finite, provisions, pull_back, rewritten
+from .forms import Added, inputs, is_finite, provisions, rewritten
 from .interior import entered
 from .plan import Plan, plan_for
+from .zeros import proved_zeros
 
 # Two evaluations of one function may differ by this many roundings of its value.
 ULPS = 64
@@ -58,13 +59,13 @@ class Unkinked(AbstractRewriting):
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
         """The one option is whether to rewrite, or only to note what is kept."""
         if explicit_mesh((problem, start)) is not None:
-            return dataclasses.replace(problem, has_ties=True), start
+            return _tied(problem, "xy"), start
         try:
             plan = plan_for(problem, start, *options)
         except Exception as error:  # JAX can run programs that these rules have never met.
             warnings.warn(f"L is solved as written, as reading it failed: {error!r}", stacklevel=6)
-            return dataclasses.replace(problem, has_ties=True), start
-        problem = dataclasses.replace(problem, has_ties=bool(plan.left))
+            return _tied(problem, "xy"), start
+        problem = _tied(problem, plan.tied)
         given, start = start, entered(problem, plan, start)
         problem, plan, _ = bounded(problem, start, plan, lambda *posed: plan_for(*posed, *options))
         if not plan.lifts:
@@ -83,7 +84,8 @@ class Unkinked(AbstractRewriting):
         notes = tuple(dict.fromkeys(v.objection for v in itertools.compress(plan.lifts, failed)))
         function = cls(problem.function, sound, np.int32(0), derived, plan)
         function = dataclasses.replace(function, assured=assured, finite=finite, notes=notes)
-        problem = dataclasses.replace(problem, has_ties=problem.has_ties or not assured)
+        unsure = (lift.form.player for lift in plan.lifts if not assured)
+        problem = _tied(problem, {*plan.tied, *unsure})
         problem, start = _fenced(*problem.rewritten(function, X, Y, start))
         if not plan.groups or (known(is_warm) and not is_warm):
             return problem, start
@@ -114,6 +116,10 @@ class Unkinked(AbstractRewriting):
         values = inputs(self.plan, self.function, own, self.derived)
         instead = {**(self.plan.guards or {}), **provisions(self.plan, values, self.assured)}
         return evaluate([self.plan.output], values, instead)[0]
+
+    def is_tied(self) -> ArrayLike:
+        flags = jax.tree.leaves(self.sound)
+        return True if self.plan.left else ~jnp.array(flags, bool).all()
 
     def premise(self) -> ArrayLike:
         flags = [] if self.assured else jax.tree.leaves(self.sound)
@@ -161,24 +167,13 @@ class Unkinked(AbstractRewriting):
         return dataclasses.replace(self.function.restore(solution), kinks=notes)
 
     def _zeros(self, point: Point, solution: Solution) -> Point:
-        """The entries that the multipliers prove to be zero, and that are so but for rounding."""
         own, added = self.split(point)
         values = inputs(self.plan, self.function, own, self.derived)
-        zero = {v: jnp.zeros(v.shape, bool) for side in self.plan.variables for v in side}
-        small = jnp.maximum(jnp.finfo(tree.dtype(own)).eps ** 0.5, 10 * solution.residual)
-        small *= 1 + tree.largest(own)
-        for lift, sound in zip(self.plan.lifts, self.sound, strict=True):
-            if lift.leaf is None or lift.form.name == "term":
-                continue
-            q = added.of(self.plan, lift)[1]
-            inside = lift.form.kind.vanishes(q, lift.form.name == "epigraph")
-            if inside is not None:
-                weight = first.weights_of(self.plan, values, (lift,))[lift.node]
-                counts = jnp.expand_dims(weight > 0, range(weight.ndim, inside.ndim)) & inside
-                proved = pull_back(lift, values, counts) > 0
-                proved &= jnp.abs(values[lift.leaf]) <= small
-                zero[lift.leaf] |= proved & solution.success & (sound is None or sound)
-        return jax.tree.unflatten(jax.tree.structure(own), zero.values())
+        return proved_zeros(self.plan, values, own, added, self.sound, solution)
+
+
+def _tied(problem: Lagrangian, players: Container[str]) -> Lagrangian:
+    return dataclasses.replace(problem, tied=Point("x" in players, "y" in players))
 
 
 def _changed(problem: Lagrangian, **fields: Any) -> Lagrangian:

@@ -76,6 +76,7 @@ class Plan:
     poles: tuple[Pole, ...]
     edges: tuple[Edge, ...]
     hazards: Hazards
+    tied: frozenset[str]  # the players of what is left
 
     @functools.cached_property
     def groups(self) -> dict[Form, list[Lift]]:
@@ -151,6 +152,8 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v])
     }
     output = verdicts.order[-1]
+    standing = [*verdicts.left, *(lift.node for lift in lifts if not rewrite)]
+    tied = frozenset(player for node in standing for player in node.players)
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
     ranges = Ranges(verdicts.sure_range)
@@ -162,7 +165,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     free = {leaf for leaf, space in domains.items() if space.free and rewrite}
     ends = tuple(edges.find(verdicts.order, found, free))
     limits = found, ends, margins.find(verdicts.order, ranges, guards or ())
-    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), *limits)
+    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), *limits, tied)
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:
