@@ -177,6 +177,13 @@ def terms(
     )
 
 
+def off_zero(point: Point, vanished: Point) -> Point:
+    """Where `terms` wants the Hessian. Beside an edge, that at zero holds over no length at all."""
+    step = float(jnp.finfo(tree.dtype(point)).eps) ** 0.5
+    raised = lambda gone, block: tree.map(lambda v: where(gone, v + step, v), block)
+    return Point(*map(raised, vanished, point))
+
+
 def _hidden(
     hessian: Callable[[Point], Point], centre: Centre, lost: Bool[Array, " 2"], seed: Array
 ) -> Point:

@@ -122,7 +122,7 @@ def probe(
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)
         terms = tree.add(slopes, found.near)
-        pairs = (change, moved), (new, moved), (amount, length), (terms, length)
+        pairs = (change, moved), (gradient, moved), (amount, length), (terms, length)
         relative = tree.div(moved, radius)
         more = (terms, radius), (relative, relative)
         weighed = [(v, w) for v in (tree.absolute(new), amount) for w in (radius, extent)]
@@ -144,14 +144,14 @@ def probe(
         excess = where(tests, -bend - 0.01 * swing, 0)
         gain = where(kind.x, new_value - value, value - new_value)
         # The values must contradict both gradients, since one beside a kink may be mere noise.
-        agreed = ((gain >= slope) & (gain <= slope - bend)) | (not valued)
+        agreed = ((gain >= slope + bend) & (gain <= slope)) | (not valued)
         is_moved = row[-2:, None]
         # The moved player's own gradient still holds the other's terms, but its change does not.
         left, changed = (jnp.array(v).T for v in (summed[-4:-2], summed[-2:]))
         if valued:
             # It may if the other weighs a curved function. A change that the values of L do not
             # show is made on the last of the way, and says nothing of the terms at the point.
-            most = LOPSIDED * (jnp.abs(gain - slope + bend) + eps * jnp.abs(value)) / changed[:, 1:]
+            most = LOPSIDED * (jnp.abs(gain - slope) + eps * jnp.abs(value)) / changed[:, 1:]
             changed *= where((most < 1) & (gain != 0), most, 1)
         data = where(is_moved & (left > 0), changed + jnp.finfo(dtype).tiny, left)
         found = Findings(

@@ -118,7 +118,8 @@ class Lagrangian(AbstractProblem):
         trend, edges = tree.map(lambda v: where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
-        hessian = self._hessian(point, tree.where(fresh, unknown, memory.units))
+        beside = optimality.off_zero(point, progress.vanished)
+        hessian = self._hessian(beside, tree.where(fresh, unknown, memory.units))
         tried = self._value_and_gradient if self.structure.may_stiffen() else None
         slope = gradient if self.exact is self else self.exact.gradient(point)
         first = lambda: equilibration.equilibrate(hessian, sets, point, slope, tried)

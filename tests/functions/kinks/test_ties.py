@@ -13,6 +13,7 @@ from jaxsaddle.functions.ties import untied
 from jaxsaddle.sets import Box, NonNegative, Simplex
 
 C, ZEROS = np.array([1.0, 1.5, 2, 0.3]), np.zeros(4)
+COUNTS = np.array([100, 0, 50, 0.1])
 safe = lambda x: jnp.where(x > 0, x, 1)
 cancelling = lambda x: jnp.sum(x * x / 2 + relu(x) - relu(-x) / 2)
 hidden = jax.custom_vjp(cancelling)
@@ -36,6 +37,20 @@ CASES = {
         np.zeros(2), {"X": NonNegative()}, [0.075, 0.0375],
     ),
     "clip at a bound": (lambda x: C @ (x.clip(0, 5) - 0.7 * x), ZEROS + 5, {"X": Box(0, 5)}, 0),
+    "a clipped logarithm": (
+        lambda p: -COUNTS @ jnp.log(p.clip(1e-10, 1)), ZEROS, {"X": Simplex()}, COUNTS / 150.1,
+    ),
+    "a floored root": (
+        lambda x: 20 * C @ x - 2 * jnp.sqrt(jnp.maximum(x, 1e-12)).sum(),
+        ZEROS + 1, {"X": NonNegative()}, (20 * C) ** -2,
+    ),
+    "a tiny threshold": (
+        lambda x: 5 * C @ x + x @ jnp.log(jnp.where(x > 1e-12, x, 1)),
+        ZEROS, {"X": Simplex()}, jax.nn.softmax(-5 * C),
+    ),
+    "a steep origin": (
+        lambda x: C @ x - jnp.log(x + 1e-30).sum(), ZEROS + 1, {"X": NonNegative()}, 1 / C,
+    ),
     "kept kinks": (cancelling, ZEROS, {"kinks": "keep"}, -0.5),
     "hidden kinks": (lambda x: hidden(x - 1), ZEROS + 1, {}, 0.5),
 }  # fmt: skip

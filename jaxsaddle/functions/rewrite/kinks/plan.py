@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...graph import Graph, Node, ancestors
 from ...problem import Lagrangian
-from . import edges, margins, norms, poles
+from . import edges, margins, norms, poles, slivers
 from .edges import Edge
 from .kinds import Abs, AbstractKink
 from .margins import Hazards
@@ -145,12 +145,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         (f"{describe(v)}: {verdicts.left[v].reason}", verdicts.left[v].quiet)
         for v in by_number(verdicts.left)
     ]
-    sharp = (v for v, left in verdicts.left.items() if v.op == "kink" and not left.quiet)
-    guards: dict | None = {v: functools.partial(balanced, v) for v in verdicts.meeting(sharp)} | {
-        v: functools.partial(norms.guarded_root, v.params["guard"])
-        for v in verdicts.left
-        if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v])
-    }
+    guards: dict | None = dict(_guards(verdicts))
     output = verdicts.order[-1]
     standing = [*verdicts.left, *(lift.node for lift in lifts if not rewrite)]
     tied = frozenset(player for node in standing for player in node.players)
@@ -166,6 +161,16 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     ends = tuple(edges.find(verdicts.order, found, free))
     limits = found, ends, margins.find(verdicts.order, ranges, guards or ())
     return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), *limits, tied)
+
+
+def _guards(verdicts: Verdicts) -> Iterator[tuple[Node, Callable]]:
+    """Functions with better slopes for some of the nodes that are left."""
+    sharp = (v for v, left in verdicts.left.items() if v.op == "kink" and not left.quiet)
+    yield from ((v, functools.partial(balanced, v)) for v in verdicts.meeting(sharp))
+    yield from slivers.find(verdicts.graph, verdicts.order, verdicts.left)
+    for v in verdicts.left:
+        if "guard" in v.params and len(v.players) == 1 and not wrong_way(v, verdicts.signs[v]):
+            yield v, functools.partial(norms.guarded_root, v.params["guard"])
 
 
 def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -> Any:
