@@ -143,6 +143,7 @@ class Lagrangian(AbstractProblem):
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         # Nor are first units that were cut: no sweep has yet brought the others into line.
         doubt = (found.bent & ~found.nonconvex) | (fresh & units.is_cut(unit, tol.dtype))
+        doubt |= ~tree.all_finite(terms.allowed)  # Beside an overflow any slope is small.
         error = where(doubt, jnp.maximum(error, 1), error)
 
         progress, trend, status, pace = diagnosis.judge(

@@ -69,6 +69,20 @@ def test_a_start_in_the_domain_stays_and_so_do_variables_that_have_no_edge():
         np.testing.assert_array_equal(move(f, (ZEROS, C))[1].x[1], C)
 
 
+def test_a_jump_that_cannot_be_left_does_not_end_the_search():
+    f = lambda x: -jnp.log(x[1]) - jax.nn.relu(x[0])
+    problem, start = first_point(f, np.zeros(2), Box(0, np.array([0, 1.0])))
+    assert np.isfinite(problem.value(start))
+
+
+def test_a_guard_too_small_for_float32_is_an_edge():
+    with jax.enable_x64(False):
+        f = lambda x: C @ x - jnp.log(x + 1e-30).sum()
+        sol = js.minimize(f, ZEROS.astype("float32"), X=NonNegative())
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1 / C, rtol=1e-3)
+
+
 def test_the_way_in_crosses_no_pole():
     """Beyond 0.01 the formula is finite and convex, and has a minimum that is not meant."""
     sol = js.minimize(lambda x: (x * 100 + 1e-6 / (0.01 - x) ** 2 - jnp.log(x)).sum(), ZEROS - 1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...._backend.compiler import briefly
 from ...._util import tree
@@ -33,6 +33,10 @@ ROUNDS, BLIND_ROUNDS, GROWTH = 1000, 20, 4
 # The margins aim above their level by this part of one or of the first shortfall. The domain may be
 # too thin for that, so a round that gains less than a part of the squares divides the depth.
 DEPTH, STALL, RETREAT = 0.1, 1e-3, 8
+# A gradient jumps if this part of a rounding of one changes it by this part of itself.
+JUMP = 0.01
+# A set may hold an entry at zero. So after this many random moves a jump is accepted.
+STRICT_ROUNDS = 6
 
 
 def _straight(kind: AbstractKink, u: Array) -> Array:
@@ -56,16 +60,16 @@ class _Domain(eqx.Module):
         instead = {v.node: functools.partial(_straight, v.form.kind) for v in plan.lifts}
         return evaluate([plan.output], inputs(plan, self.function, z), plan.guards | instead)[0]
 
-    def holds(self, z: Point) -> Bool[Array, ""]:
+    def holds(self, z: Point, strictly: ArrayLike = True) -> Bool[Array, ""]:
         """A guard can hide an edge at zero. The gradient then jumps over the tiniest move."""
-        at = jax.value_and_grad(lambda z: rolled(self.value, z))
-        if not self.plan.left:
-            return tree.all_finite(at(z))
-        tiny = float(jnp.finfo(tree.dtype(z)).tiny) ** 0.5
-        raised = lambda k: at(tree.map(lambda v: where(v == 0, k * tiny, v), z))
-        found = jax.lax.map(raised, jnp.array([0, 1], tree.dtype(z)))
-        change = tree.largest(tree.map(lambda v: v[1] - v[0], found[1]))
-        return tree.all_finite(tree.map(lambda v: v[0], found)) & ~(change > tiny**0.25)
+        at, dtype = jax.value_and_grad(lambda z: rolled(self.value, z)), tree.dtype(z)
+        tiny = JUMP * float(jnp.finfo(dtype).eps)
+        zeros = self.movable(tree.map(lambda v: (v == 0).astype(dtype), z))
+        raised = lambda by: at(tree.add_scaled(z, by, zeros))
+        values, gradients = jax.lax.map(raised, jnp.array([0, tiny], dtype))
+        excess = lambda g: jnp.maximum(jnp.abs(g[1] - g[0]) - JUMP * jnp.abs(g[0]), 0)
+        jumps = tree.largest(tree.map(excess, gradients)) > tiny**0.5
+        return tree.all_finite(tree.map(lambda v: v[0], (values, gradients))) & ~(jumps & strictly)
 
     def margins(self, z: Point) -> list[Array]:
         margins, values = self.plan.hazards.margins, inputs(self.plan, self.function, z)
@@ -146,7 +150,7 @@ def _search(domain: _Domain, start: Point) -> Point:
 
         pairs = zip(domain.plan.hazards.margins, shortfall(0, margins), strict=True)
         crossed = tree.largest([u for v, u in pairs if v.pole and not v.matrix]) > 0
-        inside = domain.holds(old.point) & ~crossed
+        inside = domain.holds(old.point, old.blind < STRICT_ROUNDS) & ~crossed
         point = tree.where(inside, old.point, point)
         way, depth = tree.scale(~retreats, way), where(retreats, old.depth / RETREAT, old.depth)
         return _Search(point, inside, way, slope, depth, old.rounds + 1, old.blind + is_blind)

@@ -10,6 +10,8 @@ from ...graph import Node, ancestors, descendants
 from . import edges, poles
 from .ranges import Ranges
 
+# A margin that may come nearer to its level, as u + 1e-30 does, is as good as an edge.
+CLEAR = 1e-9
 # These, or their derivatives, are not finite at some finite arguments.
 _PARTIAL = {
     "acos", "acosh", "asin", "atanh", "cbrt", "cholesky", "digamma", "div", "eig", "eigh",
@@ -57,7 +59,7 @@ def find(order: list[Node], ranges: Ranges, guarded: Container[Node]) -> Hazards
     nodes, found = [], list[Margin]()
     for node in (v for v in order if v.players and v.inputs and v not in guarded):
         own = [v for v in _margins(node) if v.subject.players]
-        near = [v for v in own if v.matrix or not ranges(v.subject).low > v.level]
+        near = [v for v in own if v.matrix or not ranges(v.subject).low > v.level + CLEAR]
         if near or (not own and _is_partial(node)):
             nodes.append(node)
             found += near
