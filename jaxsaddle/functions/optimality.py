@@ -19,6 +19,7 @@ from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.metrics import admits_any
 from . import units
+from .curvature import Hessian
 from .probing import FAR_PART, Centre, Findings, by_player
 
 # Near probes move each coordinate by this many times `tol` of its size.
@@ -77,6 +78,12 @@ def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Arra
     return Point(*map(block, sets, point, unit))
 
 
+def widened(size: PyTree, tol: Float[Array, ""]) -> PyTree:
+    """Sizes of which `tol` is no less than the move by which a zero is `untied`."""
+    limits = jnp.finfo(tol.dtype)
+    return tree.map(lambda v: v + _floor(tol) / limits.eps * limits.tiny**0.5, size)
+
+
 def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable) -> PyTree:
     """Raise the values of coordinates that the set moves as one block to the largest `relative`."""
     if admits_any(space, unit):
@@ -127,7 +134,7 @@ def unresolved(sets: Point, point: Point, gradient: Point, scales: Scales) -> Fl
 
 
 def terms(
-    hessian: Callable[[Point], Point],
+    hessian: Callable[[Point], Hessian],
     sets: Point,
     centre: Centre,
     found: Findings,
@@ -177,26 +184,23 @@ def terms(
     )
 
 
-def off_zero(point: Point, vanished: Point) -> Point:
-    """Where `terms` wants the Hessian. Beside an edge, that at zero holds over no length at all."""
-    step = float(jnp.finfo(tree.dtype(point)).eps) ** 0.5
-    raised = lambda gone, block: tree.map(lambda v: where(gone, v + step, v), block)
-    return Point(*map(raised, vanished, point))
-
-
 def _hidden(
-    hessian: Callable[[Point], Point], centre: Centre, lost: Bool[Array, " 2"], seed: Array
+    hessian: Callable[[Point], Hessian], centre: Centre, lost: Bool[Array, " 2"], seed: Array
 ) -> Point:
     """Terms that no feasible probe shows, but whose rounding is in the gradient all the same.
 
     One kind is a constraint that the other player's set already implies. The other is constants
-    that cancel, when the answer is zero: a block that is `lost` so is given the size one.
+    that cancel, when the answer is zero: a block that is `lost` so is given the size one. Its
+    Hessian is taken a little off zero, since at a steep edge it would hold over no length at all.
     """
+    off = float(jnp.finfo(tree.dtype(centre.point)).eps) ** 0.5
     hidden = zeros = tree.full_like(centre.point, 0)
     for own, draw in enumerate(noise(centre.point, seed * 64 + 31)):
         if tree.size(draw):
             way = tree.map(lambda v, size, k=own: v * (size + lost[k]), draw, centre.size[own])
-            change = hessian(Point(way, zeros.y) if own == 0 else Point(zeros.x, way))
+            block = tree.map(lambda v, k=own: v + off * lost[k], centre.point[own])
+            product = hessian(centre.point._replace(**{"xy"[own]: block}))
+            change = product(Point(way, zeros.y) if own == 0 else Point(zeros.x, way))
             weights = Point(*(lost[own] | (player != own) for player in (0, 1)))
             change = Point(*map(tree.scale, weights, tree.zero_nonfinite(tree.absolute(change))))
             hidden = tree.add(hidden, change)

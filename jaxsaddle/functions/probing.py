@@ -33,7 +33,8 @@ LOPSIDED = 1e3
 # point from passing, and count against L.
 DOUBT_POWER, PROOF_POWER = 0.75, 0.5
 
-Evaluate = Callable[[Point], tuple[Float[Array, ""], Point]]
+# L and its gradient. A second argument asks for them at the very point, even if that is on a tie.
+Evaluate = Callable[..., tuple[Float[Array, ""], Point]]
 
 
 class Centre(NamedTuple):
@@ -118,7 +119,7 @@ def probe(
         whose = where(kind.x, jnp.int32(1), 2)
         daring = (kind.wide | kind.origin) & (edges & whose == 0)
         there = stored(Point(*(_displace(kind, part, daring, *player) for player in players)))
-        new_value, new = evaluate(there)
+        new_value, new = evaluate(there, kind.origin)
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)
         terms = tree.add(slopes, found.near)

@@ -1,12 +1,13 @@
 """A Lagrangian known only as a function."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._backend.staging import traced_once
 from .._util import tree
@@ -61,11 +62,16 @@ class Lagrangian(AbstractProblem):
     def _sets(self) -> Point:
         return Point(self.X, self.Y)
 
-    def _beside(self, point: Point) -> Point:
+    def _if_tied(self, change: Callable[[Point], Point], old: Point) -> Point:
+        """`old`, with the `change` in those parts that may be on ties."""
         if self.exact is self:
-            return point
-        moved = tree.where(self.function.is_tied(), traced_once(untied, self._sets, point), point)
-        return tree.map(lambda tied, new, old: new if tied else old, self.tied, moved, point)
+            return old
+        new = tree.where(self.function.is_tied(), change(old), old)
+        return tree.map(lambda tied, new, old: new if tied else old, self.tied, new, old)
+
+    def _beside(self, point: Point, exactly: ArrayLike = False) -> Point:
+        move = lambda z: tree.where(exactly, z, traced_once(untied, self._sets, z))
+        return self._if_tied(move, point)
 
     def lagrangian(self, x: PyTree, y: PyTree) -> Array:
         return rolled(self.function, *self._beside(Point(x, y)))
@@ -78,8 +84,8 @@ class Lagrangian(AbstractProblem):
     def value(self, point: Point) -> Array:
         return AbstractProblem.value(self.exact, point)
 
-    def _value_and_gradient(self, point: Point) -> tuple[Array, Point]:
-        return traced_once(_value_and_gradient, self.function, self._beside(point))
+    def _value_and_gradient(self, point: Point, exactly: ArrayLike = False) -> tuple[Array, Point]:
+        return traced_once(_value_and_gradient, self.function, self._beside(point, exactly))
 
     def gradient(self, point: Point) -> Point:
         return self._value_and_gradient(point)[1]
@@ -118,11 +124,10 @@ class Lagrangian(AbstractProblem):
         trend, edges = tree.map(lambda v: where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
-        beside = optimality.off_zero(point, progress.vanished)
-        hessian = self._hessian(beside, tree.where(fresh, unknown, memory.units))
+        hessian = lambda z: self._hessian(z, tree.where(fresh, unknown, memory.units))
         tried = self._value_and_gradient if self.structure.may_stiffen() else None
-        slope = gradient if self.exact is self else self.exact.gradient(point)
-        first = lambda: equilibration.equilibrate(hessian, sets, point, slope, tried)
+        slope = lambda: gradient if self.exact is self else self.exact.gradient(point)
+        first = lambda: equilibration.equilibrate(hessian(point), sets, point, slope(), tried)
         unit = jax.lax.cond(
             eqxi.unvmap_any(fresh),
             lambda old: tree.where(fresh, first(), old),
@@ -131,6 +136,7 @@ class Lagrangian(AbstractProblem):
         )
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
+        size = self._if_tied(lambda size: optimality.widened(size, tol), size)
         centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
         reach = optimality.reach(tol)
         found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)

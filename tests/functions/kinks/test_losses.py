@@ -126,5 +126,6 @@ def test_a_player_stays_on_its_side_of_a_pole():
 @long
 def test_a_concave_kink_at_the_start_is_no_equilibrium():
     losses = [lambda a, b: a * b - jax.nn.relu(a), lambda a, b: b * b]
-    with pytest.warns(js.ConvergenceWarning, match="nonconvex"):
-        js.nash(losses, [0.0, 0.0], js.sets.Box(-1, 1))
+    sol = js.nash(losses, [0.0, 0.0], js.sets.Box(-1, 1))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, [1, 0], atol=1e-9)

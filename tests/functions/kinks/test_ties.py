@@ -64,7 +64,13 @@ def test_a_false_slope_does_not_pass_for_the_answer(name):
     np.testing.assert_allclose(sol.x, answer, atol=1e-6)
 
 
-def test_nor_does_that_of_a_kink_whose_traced_weight_has_the_wrong_sign():
+def test_an_answer_of_zero_passes_though_l_is_evaluated_beside_it():
+    huber = lambda r: jnp.where(jnp.abs(r) < 1, r * r / 2, jnp.abs(r) - 0.5).sum()
+    sol = js.minimize(huber, ZEROS)
+    assert sol.success and sol.steps == 0
+
+
+def test_a_kink_whose_traced_weight_has_the_wrong_sign_gives_no_false_slope():
     f = lambda x, w: jnp.sum(w * jnp.minimum(x, 5) - 0.7 * x)
     solve = jax.jit(lambda w: js.minimize(f, ZEROS + 5, X=Box(0, 5), args=(w,)))
     np.testing.assert_allclose(solve(1.0).x, 0, atol=1e-6)
