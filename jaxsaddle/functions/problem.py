@@ -93,6 +93,10 @@ class Lagrangian(AbstractProblem):
     def _hessian(self, point: Point, unit: Point) -> curvature.Hessian:
         return linearize(self.exact.gradient, point, tree.add(tree.absolute(point), unit))[1]
 
+    def _hessians(self, point: Point, unit: Point) -> Callable[[Point], curvature.Hessian]:
+        """Those at points near this one."""
+        return lambda z: self._hessian(z, unit)
+
     def first_memory(self, start: Point) -> Memory:
         dtype, ones = tree.dtype(start), tree.full_like(start, 1)
         zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
@@ -124,7 +128,7 @@ class Lagrangian(AbstractProblem):
         trend, edges = tree.map(lambda v: where(fresh, 0, v), (memory.trend, progress.edges))
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
-        hessian = lambda z: self._hessian(z, tree.where(fresh, unknown, memory.units))
+        hessian = self._hessians(point, tree.where(fresh, unknown, memory.units))
         tried = self._value_and_gradient if self.structure.may_stiffen() else None
         slope = lambda: gradient if self.exact is self else self.exact.gradient(point)
         first = lambda: equilibration.equilibrate(hessian(point), sets, point, slope(), tried)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from ..method.inertia import UnprojectedInertialUpdate
 from ..method.structure import Steps
 from ..method.update import Iterate, MultiplierUpdate, UnprojectedUpdate
 from ..sets.bounds import is_box
+from .curvature import Hessian
 from .degree import Degree, degrees
 from .function import AbstractFunction
 from .problem import Lagrangian
@@ -36,6 +38,10 @@ class Quadratic(Lagrangian):
     @property
     def structure(self) -> FunctionStructure:
         return _Recognised(self)
+
+    def _hessians(self, point: Point, unit: Point) -> Callable[[Point], Hessian]:
+        hessian = self._hessian(point, unit)
+        return lambda _: hessian
 
 
 class _Recognised(FunctionStructure):

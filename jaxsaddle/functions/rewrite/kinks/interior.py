@@ -1,8 +1,8 @@
 """Moving a start at which L or its gradient is not finite into the domain of L.
 
 Zeros are the usual start, and they lie on the edge of `log`, of roots and of 1/u. Conjugate
-gradient steps on the squared shortfall of the `margins` lead inside. A small random move beside
-each serves where no margin is in sight, and where eigenvalues are repeated.
+gradient steps on the squared shortfall of the `margins` lead inside. Small random moves serve
+where those show no way, as where eigenvalues are repeated.
 """
 
 import functools
@@ -61,7 +61,10 @@ class _Domain(eqx.Module):
         return evaluate([plan.output], inputs(plan, self.function, z), plan.guards | instead)[0]
 
     def holds(self, z: Point, strictly: ArrayLike = True) -> Bool[Array, ""]:
-        """A guard can hide an edge at zero. The gradient then jumps over the tiniest move."""
+        """Whether L and its gradient are finite, and `strictly` also that no guard hides an edge.
+
+        At a zero on such an edge the gradient jumps over the tiniest move.
+        """
         at, dtype = jax.value_and_grad(lambda z: rolled(self.value, z)), tree.dtype(z)
         tiny = JUMP * float(jnp.finfo(dtype).eps)
         zeros = self.movable(tree.map(lambda v: (v == 0).astype(dtype), z))
@@ -83,9 +86,8 @@ class _Domain(eqx.Module):
         """`way`, with zeros for the variables that have no part in any hazard."""
         leaves, structure = jax.tree.flatten(way)
         pairs = zip([*self.plan.variables.x, *self.plan.variables.y], leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [v * (k in self.plan.hazards.leaves) for k, v in pairs]
-        )
+        kept = [v * (node in self.plan.hazards.leaves) for node, v in pairs]
+        return jax.tree.unflatten(structure, kept)
 
 
 class _Search(NamedTuple):
