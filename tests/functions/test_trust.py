@@ -50,6 +50,9 @@ FREE = {
     "swapped": (lambda x, y: sq(y) - sq(x) + x @ y, 1, 1, Status.nonconvex),
     "swapped_and_stationary": (lambda x, y: sq(y) - sq(x) + x @ y, 0, 0, Status.nonconvex),
     "nan": (lambda x, y: jnp.log(-1 - x @ x) - sq(y), -1, 0, Status.nonfinite),
+}
+# In one `switch` with the others, these would have all of them evaluated beside their ties.
+HIDDEN = {
     "kink": (lambda x, y: jnp.abs(x - 1).sum() + 0.3 * x @ y - sq(y), 0, 0, Status.stalled),
     "cone": (lambda x, y: jnp.linalg.norm(x - 1) + 0.1 * sq(x) - sq(y), 0, 0, Status.stalled),
 }
@@ -75,9 +78,11 @@ def family(members):
     [
         (FREE, None, "float64"),
         pytest.param(FREE, None, "float32", marks=pytest.mark.long),
+        (HIDDEN, None, "float64"),
+        pytest.param(HIDDEN, None, "float32", marks=pytest.mark.long),
         (IN_A_BOX, js.sets.Box(0, 1), "float64"),
     ],
-    ids=["free", "free-float32", "box"],
+    ids=["free", "free-float32", "hidden", "hidden-float32", "box"],
 )
 def test_the_answer_or_the_status_is_right(members, space, dtype):
     L = family(members)
