@@ -123,7 +123,8 @@ def judge(
     # Odd units can make an answer look far, and so can a start beside an edge; hardly both.
     grown = jnp.minimum(jnp.exp(trend.growth), extent / (1 + new.first_extent))
     # As on exp(−x): the slope dies away while the point leaves and comes no nearer to passing.
-    flattened = (slope < eps**3 * new.first_slope) & (grown > 2)
+    # The way down from a start high up on such a wall looks the same, and does not count.
+    flattened = (slope < eps**3 * jnp.minimum(new.first_slope, 1 / eps)) & (grown > 2)
     # On its way out a point stops where rounding hides what drives it.
     drifted = stuck & (grown > eps**-TINY_POWER)
     # As with a Farkas ray, a player's pull over its opponent's says how many times its own size the

@@ -20,6 +20,7 @@ from ..sets import AbstractSet
 from ..sets.bounds import bounds, slopes
 from ..sets.metrics import admits_any
 from .probing import Evaluate
+from .trial import Guess, tried
 from .units import admitted, fitted, longest
 
 SWEEPS, LAST_SWEEPS = 14, 4
@@ -27,8 +28,6 @@ PRODUCTS = 2 * (1 + SWEEPS)
 # An entry of d counts from this many times its usual size; it is noise under the largest times the
 # rounding unit to this power.
 SPREAD, NOISE_POWER = 8, 0.75
-# First units are tried by a move of this part of them, and then of parts shorter by this factor.
-TRIED, RETREAT = 0.01, 4
 
 
 def equilibrate(
@@ -52,42 +51,26 @@ def equilibrate(
     reach = tree.zero_nonfinite(tree.div(tree.scale(LAST_SWEEPS, pull.y), response.y))
     pull = Point(tree.mul(pull.x, units.x), reach)
     players = zip(units, data, pull, response, own, strict=True)
-    scale, level = _scales(*jnp.stack([_load(*v, tree.dtype(point)) for v in players], 1))
+    scale, levels = _scales(*jnp.stack([_load(*v, tree.dtype(point)) for v in players], 1))
+    level, terms = levels.max(), tree.add(response, data)
 
     def leaf(unit: Array, response: Array, data: Array, z: Array) -> Array:
         """Without curvature a coordinate goes by its slope, and without that by its size."""
-        flat = where(data > 0, level / data, jnp.abs(z) + (z == 0))
-        return clip(where(response > 0, unit, flat), 1 / limit, limit)
+        return where(response > 0, unit, where(data > 0, level / data, jnp.abs(z) + (z == 0)))
 
-    found = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
-    found = Point(*map(fitted, sets, found, tree.add(response, data)))
+    wanted = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
+    first = Point(*map(fitted, sets, tree.map(lambda u: clip(u, 1 / limit, limit), wanted), terms))
     if evaluate is None:
-        return found
-    factor = _shrinkage(evaluate, sets, point, gradient, found, level)
-    return tree.map(lambda unit: jnp.maximum(factor * unit, 1 / limit), found)
+        return first
 
+    def root(scaled: Array, wanted: Array, response: Array, data: Array) -> Array:
+        idle = wanted / jnp.sqrt(jnp.fmin(level, limit**2))
+        return where(response > 0, scaled, where(data > 0, jnp.inf, idle))
 
-def _shrinkage(
-    evaluate: Evaluate, sets: Point, point: Point, gradient: Point, units: Point, level: Array
-) -> Array:
-    """The factor for units that are far longer than the range in which the Hessian holds.
-
-    So they are at the centre of a curved constraint whose multiplier is zero. H shows neither a
-    slope nor the curvature there, and the constraint seems to be slack for ever.
-    """
-    draw, least = noise(point, jnp.int32(0)), jnp.finfo(level.dtype).eps ** 1.5
-
-    def is_steep(part: Array) -> Array:
-        aim = tree.add_scaled(point, 2 * part, tree.mul(units, draw))
-        end = Point(sets.x.confine(aim.x), sets.y.confine(aim.y))
-        value, new = evaluate(stored(tree.add_scaled(point, 0.5, tree.sub(end, point))))
-        change = tree.dot(units, tree.absolute(tree.sub(new, gradient))) / tree.size(point)
-        return (part > least) & ~(jnp.isfinite(value) & (change <= level))
-
-    part = jax.lax.while_loop(
-        is_steep, lambda part: part / RETREAT, jnp.asarray(TRIED, level.dtype)
-    )
-    return where((part < TRIED) & (part > least), RETREAT * part, 1)
+    factors = scale * jax.lax.rsqrt(levels)  # A level may have overflowed.
+    scaled = Point(*map(tree.scale, where(factors > 0, factors, 1), units))
+    guess = Guess(first, level, tree.map(root, scaled, wanted, response, data), data)
+    return Point(*map(admitted, sets, tried(evaluate, sets, point, gradient, guess), terms))
 
 
 def _sinkhorn(
@@ -127,14 +110,14 @@ def _sinkhorn(
 
 
 def _scales(load: Float[Array, " 2"], share: Float[Array, " 2"]) -> tuple[Array, Array]:
-    """The factors for the units of x and of y, which H leaves open, and the energy they give."""
+    """The factors for the units of x and of y, which H leaves open, and the energies they give."""
     # A player's load is answered by itself and by the other, as they share in its curvature.
     scale = jnp.maximum(load * share, (load * (1 - share))[::-1])
     scale = jnp.maximum(scale, (scale * share * (1 - share))[::-1])
     # If the other has no load, the share says only how the sweeps have drifted.
     scale = where((load[::-1] == 0) & (load * share > 0), load / share, scale)
     scale = where(scale > 0, scale, where(scale.max() > 0, scale.max(), 1))
-    return scale, jnp.max(scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share)))
+    return scale, scale * jnp.maximum(load, scale * share + scale[::-1] * (1 - share))
 
 
 def _border(

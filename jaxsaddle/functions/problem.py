@@ -129,7 +129,7 @@ class Lagrangian(AbstractProblem):
         value, gradient = self._value_and_gradient(point)
         unknown = tree.map(lambda z: (z == 0).astype(z.dtype), point)
         hessian = self._hessians(point, tree.where(fresh, unknown, memory.units))
-        tried = self._value_and_gradient if self.structure.may_stiffen() else None
+        tried = self._value_and_gradient if self.structure.bends else None
         slope = lambda: gradient if self.exact is self else self.exact.gradient(point)
         first = lambda: equilibration.equilibrate(hessian(point), sets, point, slope(), tried)
         unit = jax.lax.cond(

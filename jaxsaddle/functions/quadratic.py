@@ -48,12 +48,10 @@ class _Recognised(FunctionStructure):
     """The image is carried through a block of steps, and is no part of the stored state."""
 
     problem: Quadratic
+    bends = False
 
     def _is_x_stiff(self) -> bool:
         return self.problem.degree.x > 1 and super()._is_x_stiff()
-
-    def may_stiffen(self) -> bool:
-        return False
 
     def take(self, iterate: Iterate, steps: Steps) -> tuple[Iterate, PyTree]:
         problem = self.problem

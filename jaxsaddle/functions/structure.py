@@ -38,6 +38,7 @@ class FunctionStructure(Structure):
     """A function's units and edges are found as the solve goes, and Newton steps can use them."""
 
     problem: "Lagrangian"
+    bends = True  # The Hessian may differ from point to point.
 
     def __init__(self, problem: "Lagrangian"):
         super().__init__(problem)
@@ -66,7 +67,7 @@ class FunctionStructure(Structure):
 
     def may_stiffen(self) -> bool:
         """Whether a player's curvature may grow as its opponent moves."""
-        return all(self.problem.sizes)
+        return self.bends and all(self.problem.sizes)
 
     def rounding(self, value: Array, memory: Memory) -> Array:
         """It goes by the size of the terms that L is a sum of."""
