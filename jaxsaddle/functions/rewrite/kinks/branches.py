@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...graph import Graph, Node, ancestors
-from .kinds import Norm
-from .norms import as_sum
 from .operations import is_affine
-from .pieces import kind_of, sure_range
 from .polynomials import Polynomial, build, combine, expand, is_plain_broadcast, quotient
+from .safe import safe_norm
+from .squares import as_sum
 
 # For each test, the sign of g = first input − second input where it holds.
 _TESTS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
@@ -103,49 +102,6 @@ def missing(graph: Graph, node: Node) -> Node | None:
         return None
     zero = lambda v: graph.call(lambda: jnp.zeros(v.shape, v.dtype))
     return graph.substitute(node, lambda v: zero(v) if v.players and not v.inputs else None)
-
-
-def _zero_test(graph: Graph, node: Node) -> tuple[Node, int] | None:
-    """If a `where` asks whether a norm or its square is zero: that, and the case for if not."""
-    test = node.inputs[0]
-    while test.op == "broadcast_in_dim":
-        test = test.inputs[0]
-    if test.op not in ("gt", "ne", "le", "eq") or test.inputs[1].literal != 0:
-        return None
-    v = test.inputs[0]
-    if not (v.players and v.is_real and sure_range(graph, v).low >= 0):
-        return None
-    return v, 2 if test.op in ("gt", "ne") else 1
-
-
-def _norm_in(graph: Graph, node: Node) -> Node | None:
-    """The array whose 2-norms the node holds, perhaps with axes of length one added or dropped."""
-    while node.op in ("squeeze", "reshape", "broadcast_in_dim"):
-        if np.prod(node.shape) != np.prod(node.inputs[0].shape):
-            return None
-        node = node.inputs[0]
-    return node.inputs[0] if isinstance(kind_of(node), Norm) else None
-
-
-def safe_norm(graph: Graph, node: Node) -> Node | None:
-    """A norm that is kept from zero by two `where`s, so that its gradient is not NaN."""
-    found = _zero_test(graph, node)
-    if found is None or node.inputs[3 - found[1]].literal != 0:
-        return None
-    v, case = found
-    tested = _norm_in(graph, v) or _norm_in(graph, graph.call(jnp.sqrt, v))
-    if tested is None:
-        return None
-    plain: dict[Node, Node] = {}
-    for inner in ancestors([node.inputs[case]], set(ancestors([v]))):
-        inputs = tuple(plain.get(u, u) for u in inner.inputs)
-        guard = _zero_test(graph, inner) if inner.op == "select_n" else None
-        if guard and (guard[0] is v or _norm_in(graph, guard[0]) is tested):
-            plain[inner] = inputs[guard[1]]
-        elif inputs != inner.inputs:
-            plain[inner] = graph.remake(inner, *inputs)
-    result = plain.get(node.inputs[case], node.inputs[case])
-    return result if _norm_in(graph, result) is tested and result.shape == v.shape else None
 
 
 def first_true(graph: Graph, node: Node) -> Node | None:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,90 +10,13 @@ import numpy as np
 from ...graph import Graph, Node, ancestors
 from .kinds import Abs, Norm, Power
 from .operations import PRODUCTS, exponent, is_affine, is_scaling, operands
-from .pieces import gathered, joined, kind_of, kink, sure_range
+from .pieces import joined, kind_of, kink, sure_range
 from .polynomials import expand
+from .squares import RESHAPES, Squares, as_sum, squares
+from .verdicts import Verdicts
 
 # A power of `abs` under this is so near to a kink that it is rewritten as one.
 STEEP_POWER = 1.5
-# Moves that can be done to each entry along a further axis.
-_RESHAPES = "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "convert_element_type"
-
-
-class Squares(NamedTuple):
-    """Arrays with one more axis. The node is the sum of all their squares along it."""
-
-    parts: tuple[Node, ...]
-    offset: bool = False  # plus a constant that is not zero, which takes the kink away
-
-
-def _squares(graph: Graph, node: Node) -> Squares | None:
-    known = graph.notes.setdefault("squares", {})
-    if node not in known:
-        known[node] = _read(graph, node) if node.is_real else None
-    return known[node]
-
-
-def _read(graph: Graph, node: Node) -> Squares | None:
-    def through(inner: Node, function: object, *data: Node) -> Squares | None:
-        found = _squares(graph, inner)
-        if found is None:
-            return None
-        parts = (graph.call(function, u, *data) for u in found.parts)  # type: ignore[arg-type]
-        return Squares(tuple(parts), found.offset)
-
-    whole = lambda u: joined(node.shape, u)
-    if not node.players:
-        low, high = sure_range(graph, node)
-        return None if low < 0 and high <= 0 else Squares((), high > 0 and not _is_zero(node))
-    if node.op == "square":
-        return Squares((graph.call(lambda u: u[..., None], node.inputs[0]),))
-    if node.op in ("add", "add_any"):
-        a, b = (through(v, whole) for v in node.inputs)
-        return a and b and Squares(a.parts + b.parts, a.offset or b.offset)
-    if node.op == "reduce_sum":
-        return through(node.inputs[0], lambda u: gathered(u, node.params["axes"]))
-    if node.op in _RESHAPES:
-        return through(node.inputs[0], jax.vmap(lambda u: node.fn(u)[0], -1, -1))
-    if node.op == "select_n" and len(node.inputs) == 3 and is_affine(node):
-        mask, off, on = node.inputs
-        inner, fill = (on, off.literal) if on.players else (off, on.literal)
-        masked = lambda u, mask: jnp.where((mask == bool(on.players))[..., None], u, fill or 0)
-        return through(inner, masked, mask) if fill == 0 or math.isnan(fill or 0) else None
-    if node.op == "dot_general":
-        total = as_sum(graph, node)
-        return _squares(graph, total) if total else None
-    if node.op in ("mul", "div") and is_affine(node):
-        inner, weight = sorted(node.inputs, key=lambda v: not v.players)
-        if sure_range(graph, weight).high < 0:
-            return None
-        scale = jnp.multiply if node.op == "mul" else jnp.divide
-        return through(inner, lambda u, w: whole(scale(u, jnp.sqrt(w)[..., None])), weight)
-    return None
-
-
-def _is_zero(node: Node) -> bool:
-    while node.op in ("square", "integer_pow", "reduce_sum"):
-        node = node.inputs[0]
-    return node.literal == 0
-
-
-def as_sum(graph: Graph, node: Node) -> Node | None:
-    """A product in which one side has no axes of its own, as a sum of entrywise products."""
-    contracted, batch = node.params["dimension_numbers"]
-    shared = [(*b, *c) for b, c in zip(batch, contracted, strict=True)]
-    own = [[k for k in range(len(v.shape)) if k not in s] for v, s in zip(node.inputs, shared)]  # noqa: B905
-    if all(own) or any(o and not v.players for v, o in zip(node.inputs, own, strict=True)):
-        return None
-    count = len(batch[0]), len(contracted[0])
-
-    def total(*sides: jax.Array) -> jax.Array:
-        a, b = (
-            jnp.expand_dims(v.transpose(*s, *o), range(v.ndim, len(node.shape) + count[1]))
-            for v, s, o in zip(sides, shared, own, strict=True)
-        )
-        return jnp.sum(a * b, range(count[0], sum(count))).astype(node.dtype)
-
-    return graph.call(total, *node.inputs)
 
 
 def norm(graph: Graph, u: Node) -> Node:
@@ -124,23 +46,41 @@ def _sizes(graph: Graph, parts: tuple[Node, ...]) -> list[Node]:
     return [u if own or not any(is_kinked) else size(u) for u, own in zip(parts, is_kinked)]  # noqa: B905
 
 
+def _norm_of(graph: Graph, found: Squares, like: Node) -> Node:
+    shape = tuple(length for length in like.shape if length > 1)
+    merge = lambda *parts: joined(like.shape, *parts).reshape(*shape, -1)
+    single = lambda u: graph.call(lambda u: jnp.linalg.norm(u, axis=-1, keepdims=True), u)
+    parts = tuple(u if u.players else single(u) for u in found.parts)
+    result = norm(graph, graph.call(merge, *_sizes(graph, parts)))
+    return graph.call(lambda t: t.reshape(like.shape), result)
+
+
+def rounded(graph: Graph, verdicts: Verdicts) -> dict[Node, Node]:
+    """A second reading: √(‖u‖² + ε) is the norm of (u, √ε).
+
+    For a slight ε the first is smooth in name only, while the dual form is as easy as for ε = 0.
+    """
+    new = {}
+    for node in (v for v in verdicts.order if v.op == "convex" and v.params["sharp"]):
+        graph.source, found = node.source, squares(graph, node.inputs[0])
+        new[node] = found and _norm_of(graph, found, node)
+    return new
+
+
 def root(graph: Graph, node: Node) -> Node | None:
     v, power = node.inputs[0], exponent(node) or 0
     if power == 0.5 and v.op == "square":
         graph.notes["safer"] = True
         return graph.call(jnp.abs, v.inputs[0])
-    found = _squares(graph, v) if power == 0.5 else None
-    if found and found.offset:
-        return convex(graph, node, 0)
+    found = squares(graph, v) if power == 0.5 else None
+    if found and (found.offset or found.is_rounded):
+        return convex(graph, node, 0, sharp=not found.offset)
     if found and found.parts:
-        kept = [k for k, length in enumerate(node.shape) if length > 1]
-        shape = tuple(node.shape[k] for k in kept)
-        merge = lambda *parts: joined(node.shape, *parts).reshape(*shape, -1)
-        result = norm(graph, graph.call(merge, *_sizes(graph, found.parts)))
-        return graph.call(lambda t: t.reshape(node.shape), result)
+        return _norm_of(graph, found, node)
     sides = graph.notes.get(("sides", v))
-    if power == 0.5 and sides and all(_squares(graph, side) for side in sides):
-        return graph.fit(graph.call(lambda a, b: jnp.maximum(a**0.5, b**0.5), *sides), node)
+    if power == 0.5 and sides and all(squares(graph, side) for side in sides):
+        of = lambda side, u: (u if side.literal is None else side.literal) ** 0.5
+        return graph.fit(graph.call(lambda *us: jnp.maximum(*map(of, sides, us)), *sides), node)
     if _is_power_sum(graph, v, 1 / power) or (power == 0.5 and quadratic_factors(v)):
         return graph.add(node, params={**node.params, "guard": power}, key="guard")
     return None
@@ -214,15 +154,15 @@ def product(graph: Graph, node: Node) -> Node | None:
     return None
 
 
-def convex(graph: Graph, node: Node, floor: float) -> Node:
+def convex(graph: Graph, node: Node, floor: float, sharp: bool = False) -> Node:
     """Mark a smooth function as one that rises with its inputs and keeps them convex."""
-    return graph.add(node, op="convex", params={"floor": floor, "was": node.op})
+    return graph.add(node, op="convex", params={"floor": floor, "was": node.op, "sharp": sharp})
 
 
 def logarithm(graph: Graph, node: Node) -> Node | None:
     """The logarithm of a sum of exponentials is convex."""
     v = node.inputs[0]
-    while v.op in ("reduce_sum", *_RESHAPES):
+    while v.op in ("reduce_sum", *RESHAPES):
         v = v.inputs[0]
     terms = expand(graph, v)
     is_sum = all(c > 0 and all(u.op == "exp" for u in term) for term, c in terms.items())

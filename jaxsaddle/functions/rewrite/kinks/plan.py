@@ -111,7 +111,8 @@ def plan_for(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     """The plan, made once for all problems of one form so that they share compiled loops."""
     leaves, structure = jax.tree.flatten((problem.function, start))
     types = tuple(jax.typeof(v) if eqx.is_array(v) else v for v in leaves)
-    key = structure, types, _domains(problem, start), rewrite, jax.enable_x64.value
+    options = rewrite, problem.storable, jax.enable_x64.value
+    key = structure, types, _domains(problem, start), options
     plan = _plans[key] = _plans.pop(key) if key in _plans else make_plan(problem, start, rewrite)
     if len(_plans) > REMEMBERED:
         _plans.popitem(last=False)
@@ -138,7 +139,7 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         )
         (output,) = graph.inline(closed, [*x, *y, *data])
         domains = dict(zip([*x, *y], _domains(problem, start), strict=True))
-        verdicts = reread(Verdicts(graph, output, domains))
+        verdicts = reread(Verdicts(graph, output, domains), problem.storable)
     by_number = functools.partial(sorted, key=lambda node: node.number)
     lifts = tuple(_lifts(verdicts, by_number(verdicts.lifted), domains))
     left = [

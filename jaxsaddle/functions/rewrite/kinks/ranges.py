@@ -77,6 +77,8 @@ class Ranges:
             return self._known[node.inputs[0]]
         if op == "svd" and node.index == 0:
             return POSITIVE
+        if op == "abs" and node.inputs[0].is_real:
+            return Range(0.0, self.xp.maximum(-inputs[0].low, inputs[0].high))
         if op in _IMAGES or (exponent(node) or 1) % 2 != 1:
             return _IMAGES.get(op, POSITIVE) if op == "iota" or node.is_real else ANY
         if not (inputs and all(v.is_real for v in (node, *operands(node)))):

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 
 from ...graph import Graph, Node, ancestors
-from . import ellipsoids, order, piecewise, ranks, separable
+from . import ellipsoids, norms, order, piecewise, ranks, separable
 from .verdicts import Verdicts
 
 # Each returns new spellings of some nodes.
@@ -34,8 +34,12 @@ def _tried(verdicts: Verdicts, reading: Reading) -> Verdicts:
     return verdicts
 
 
-def reread(verdicts: Verdicts) -> Verdicts:
-    """The verdicts on the best spelling of L that is found."""
+def reread(verdicts: Verdicts, storable: bool) -> Verdicts:
+    """The verdicts on the best spelling of L that is found.
+
+    A smooth L gains no variables if it is `storable`, since its saved runs have their shapes.
+    """
+    verdicts = verdicts if storable else _tried(verdicts, norms.rounded)
     if any(v.op in ("sort", "top_k") for v in verdicts.left):
         stepped = _judged(verdicts, functools.partial(order.staircase, verdicts.graph))
         better = [

@@ -37,7 +37,9 @@ def _table(graph: Graph, node: Node) -> Node | None:
 
 
 def _hypot(graph: Graph, node: Node) -> Node:
-    return graph.fit(graph.call(lambda a, b: jnp.sqrt(1.0 * a * a + b**2), *node.inputs), node)
+    square = lambda v, u: 1.0 * u * u if v.literal is None else v.literal**2
+    root = lambda *sides: jnp.sqrt(jnp.add(*map(square, node.inputs, sides)))
+    return graph.fit(graph.call(root, *node.inputs), node)
 
 
 # By the name of a primitive, or of a library's function with "()".
