@@ -76,6 +76,9 @@ def evaluate(
 ) -> list:
     """The values of `nodes`. `values` is filled in, and `instead` replaces some functions."""
     calls: dict[int, list] = {}
+    values.update(
+        {node: function() for node, function in (instead or {}).items() if not node.inputs}
+    )
     for node in ancestors(nodes, values):
         arguments = [values[v] for v in node.inputs]
         if instead and node in instead:

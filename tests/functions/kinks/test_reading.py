@@ -28,9 +28,13 @@ M = lambda x: r(x).reshape(2, 3)
 S = lambda x: A + A.T + jnp.diag(x)
 
 
-def double_where(x):
+def double_where(x, level=0):
     v = jnp.sum(r(x) ** 2)
-    return where(v > 0, jnp.sqrt(where(v > 0, v, 1.0)), 0.0)
+    return where(v > level, jnp.sqrt(where(v > level, v, 1.0)), 0.0)
+
+
+def masked_norm(u, is_zero):
+    return where(is_zero, 0, norm(where(is_zero[..., None], 1, u), axis=-1))
 
 
 def control(x):
@@ -166,6 +170,17 @@ REWRITTEN = [
     (lambda x: optax.tree.norm([x, M(x)]), "dual Norm"),
     (lambda x: optax.safe_norm(r(x), 0.0), "dual Norm"),
     (double_where, "dual Norm"),
+    (lambda x: double_where(x, 1e-12), "dual Norm"),
+    (lambda x: masked_norm(M(x), jnp.all(M(x) == 0, 1)).sum(), "dual Norm"),
+    (lambda x: masked_norm(r(x), jnp.allclose(r(x), 0.0)), "dual Norm"),
+    (lambda x: where(x @ x > 0, jnp.sqrt(jnp.maximum(x @ x, 1e-30)), 0), "term Norm"),
+    (lambda x: optax.safe_norm(M(x), 0.0, axis=1).sum(), "dual Norm"),
+    (lambda x: optax.safe_norm(M(x), 3.0, axis=1).sum(), "epigraph Norm, dual Maximum"),
+    (lambda x: optax.safe_root_mean_squares(r(x), 1e-8), "epigraph Norm, dual Maximum"),
+    (lambda x: jnp.sqrt(r(x) ** 2 + 1e-10).sum(), "dual Norm"),
+    (lambda x: jnp.sqrt(jnp.sum(M(x) ** 2 + 1e-10, 0)) @ w[:3], "dual Norm"),
+    (lambda x: jnp.hypot(r(x), 1e-5).sum(), "dual Norm"),
+    (lambda x: (x.var() + 1e-10) ** 0.5, "dual Norm"),
     (lambda x: norm(M(x), "nuc"), "dual Nuclear"),
     (lambda x: jnp.linalg.svd(M(x), full_matrices=False)[1].sum(), "dual Nuclear"),
     (lambda x: jnp.abs(eigenvalues(S(x))).sum(), "dual Nuclear"),
@@ -268,7 +283,8 @@ SMOOTH = [
     lambda x: jnp.exp(jnp.sum(jnp.abs(r(x)) ** 1.2)),
     lambda x: jnp.sum((x - jnp.clip(x, -1, w)) ** 2),
     lambda x: jnp.sqrt(r(x) ** 2 + 1e-6).sum() + jnp.hypot(x, 1.0).sum(),
-    lambda x: -jnp.log(jnp.maximum(x, 0.01)) @ w - jnp.sqrt(jnp.maximum(x, 0)).sum(),
+    lambda x: jnp.sqrt(jnp.exp(x) @ jnp.exp(x) + 1e-12) + jnp.sqrt(x @ x + 1e-12) ** 2,
+    lambda x: -jnp.log(jnp.maximum(x, 0.01)) @ w,
     lambda x: jnp.sum(jnp.minimum(jnp.abs(x), 1e-6) ** 2 / 2 + 1e-6 * relu(jnp.abs(x) - 1e-6)),
     lambda x: -jnp.log(jnp.clip(jax.nn.sigmoid(r(x)), 1e-7, 1 - 1e-7)) @ w,
     lambda x: jax.nn.elu(x).sum() + jax.scipy.special.xlogy(x**2, x**2).sum(),
@@ -289,6 +305,10 @@ LEFT = [
     (lambda x: jnp.sin(jnp.abs(x)).sum(), "`sin`"),
     (lambda x: where(x > 0, x + 1, x).sum(), "branches"),
     (lambda x: where(x > x[::-1], x + 1, 0).sum(), "branches"),
+    (lambda x: masked_norm(r(x), jnp.any(r(x) == 0)), "branches"),
+    (lambda x: masked_norm(r(x), jnp.allclose(x, 0.0)), "branches"),
+    (lambda x: masked_norm(r(x), jnp.allclose(r(x), 1.0)), "branches"),
+    (lambda x: masked_norm(r(x), r(x).sum() == 0), "branches"),
     (lambda x: norm(x, 3), "no rule"),
     (lambda x: -eigenvalues(S(x))[1], "no rule"),
     (lambda x: jnp.exp(jnp.sqrt(x @ GRAM @ x)), "only if it is zero"),
@@ -335,6 +355,11 @@ def test_a_kink_that_may_not_be_rewritten_is_named(f, reason):
     plan = planned(f)
     assert not plan.lifts
     assert any(reason in note and f"{__file__}:" in note for note in plan.notes), plan.left
+
+
+def test_a_norm_with_a_real_jump_keeps_it():
+    f = lambda x: double_where(x, 1.1 * r(POINTS[0]) @ r(POINTS[0]))
+    assert planned(f).notes
 
 
 @pytest.mark.parametrize("f", IN_PART)

@@ -37,11 +37,16 @@ def _wanted(problem: Lagrangian, plan: Plan) -> tuple[Edge, ...]:
 
 def _sides(edges: tuple[Edge, ...], at: fence.Evaluate, start: Point, data: dict) -> list[Array]:
     """For each entry of a subject, the side of its level that it must keep, or 0 if it is free."""
-    values, shares = at(start, {})[1], fence.shares([edge.node for edge in edges], at, start)
+    values, shares = (
+        at(start, {})[1],
+        fence.shares([v.node for v in edges if not v.pole], at, start),
+    )
+    poles = [edge.pole for edge in edges if edge.pole]
+    fenced = dict(zip(poles, fence.sides(poles, at, start), strict=True))
 
     def side(edge: Edge) -> Array:
         if edge.pole:
-            return fence.side(edge.pole, values, shares)
+            return fenced[edge.pole]
         u, limits = values[edge.subject], jnp.finfo(edge.subject.dtype)
         beyond = jnp.full_like(u, edge.level * (1 + limits.eps) - limits.tiny**0.5)
         ends = ~jnp.isfinite(Span(edge.subject, edge.node).apply(beyond, data))

@@ -14,6 +14,7 @@ from ...._util import tree
 from ....core.problem import Point
 from ....linalg.probes import noise
 from ...graph import Node
+from .operations import selected
 from .poles import Pole
 from .verdicts import orientation
 
@@ -47,12 +48,26 @@ def _is_definite(M: Array, side: Any) -> Bool[Array, "..."]:
     return jnp.isfinite(factor).all((-2, -1))
 
 
+def _beside(start: Point) -> Point:
+    """A point near the start at which no multiplier is zero."""
+    small, draws = jnp.finfo(tree.dtype(start)).eps ** 0.5, noise(start, jnp.int32(0))
+    return tree.map(lambda z, d: z + small * jnp.abs(d) * jnp.where(z == 0, 1, z), start, draws)
+
+
+def is_steep(pole: Pole, evaluate: Evaluate, start: Point) -> Bool[Array, "..."]:
+    """The entries at whose guard the slope of L falls, so that L is not convex across it."""
+    subject, near = pole.subject, _beside(start)
+    eps = float(jnp.finfo(subject.dtype).eps)
+    slope = jax.grad(lambda u: evaluate(near, {subject: lambda *_: u})[0])
+    levels = jnp.array([2 * (pole.guard or 0) + eps**2, -64 * eps], subject.dtype)
+    inside, beyond = jax.lax.map(lambda u: slope(jnp.full(subject.shape, u)), levels)
+    fall = orientation(subject) * (beyond - inside)
+    return fall > eps**0.5 * jnp.abs(inside)
+
+
 def shares(nodes: Sequence[Node], evaluate: Evaluate, start: Point) -> dict[Node, Array]:
-    """Each node times its weight in L. That is beside the start, where no multiplier is zero."""
-    nodes = list(dict.fromkeys(nodes))
-    small = jnp.finfo(tree.dtype(start)).eps ** 0.5
-    draws = noise(start, jnp.int32(0))
-    near = tree.map(lambda z, d: z + small * jnp.abs(d) * jnp.where(z == 0, 1, z), start, draws)
+    """Each node times its weight in L, beside the start."""
+    nodes, near = list(dict.fromkeys(nodes)), _beside(start)
 
     def scaled(factors: list[Array]) -> Array:
         own = lambda node, factor, *inputs: factor * node.fn(*inputs)[node.index]
@@ -63,7 +78,9 @@ def shares(nodes: Sequence[Node], evaluate: Evaluate, start: Point) -> dict[Node
     return dict(zip(nodes, slopes, strict=True))
 
 
-def side(pole: Pole, values: Mapping[Node, Any], shares: Mapping[Node, Array]) -> Int[Array, "..."]:
+def _side(
+    pole: Pole, values: Mapping[Node, Any], shares: Mapping[Node, Array]
+) -> Int[Array, "..."]:
     """±1 by the side of the start, and 0 for an entry or a matrix that is free.
 
     A negative entry is free unless L can be convex on that side only. Otherwise it is likely to
@@ -84,13 +101,22 @@ def side(pole: Pole, values: Mapping[Node, Any], shares: Mapping[Node, Array]) -
 
 def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
     values = evaluate(start, {})[1]
-    weighed = shares([pole.node for pole in poles if not pole.matrix], evaluate, start)
-    return tuple(side(pole, values, weighed).astype(jnp.int8) for pole in poles)
+    weighed = shares([v.node for v in poles if not v.matrix and v.guard is None], evaluate, start)
+
+    def side(pole: Pole) -> Array:
+        if pole.guard is None:
+            return _side(pole, values, weighed)
+        return is_steep(pole, evaluate, start) & (values[pole.subject] > 0)
+
+    return tuple(side(pole).astype(jnp.int8) for pole in poles)
 
 
-def is_beyond(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> Bool[Array, ""]:
-    """Whether some pole has been crossed. Only a symmetric matrix has a side."""
-    found = []
+def penalty(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> Array:
+    """NaN if some pole has been crossed, else zero. Only a symmetric matrix has a side.
+
+    Exactly on a guard it is zero too, but has no slope. A variable's own zeros are `untied`.
+    """
+    found, on_guards = [], 0
     for pole, side in zip(poles, sides, strict=True):
         u = jax.lax.stop_gradient(values[pole.subject])
         side = np.asarray(side) if isinstance(side, Constant) else side
@@ -98,4 +124,8 @@ def is_beyond(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -
             found.append(jnp.any((side != 0) & _is_symmetric(u) & ~_is_definite(u, side)))
         else:
             found.append(jnp.any(side * u < 0))
-    return functools.reduce(jnp.logical_or, found)
+        if pole.guard is not None and selected(pole.subject) is None:
+            on_guards += (
+                0 * jnp.sqrt(jnp.where((side != 0) & (u == 0), values[pole.subject], 1)).sum()
+            )
+    return jnp.where(functools.reduce(jnp.logical_or, found), jnp.nan, on_guards)

@@ -6,7 +6,8 @@ where those show no way, as where eigenvalues are repeated.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +19,13 @@ from ...._util import tree
 from ...._util.checks import is_traced, known
 from ...._util.inline import where
 from ....core.problem import Point
-from ....linalg.probes import noise
+from ....linalg.probes import noise, signs
 from ...function import AbstractFunction
-from ...graph import evaluate
+from ...graph import Node, evaluate
 from ...problem import Lagrangian
 from ...rolling import rolled
+from ...ties import untied
+from .fence import is_steep
 from .forms import inputs
 from .kinds import AbstractKink
 from .plan import Plan
@@ -37,6 +40,8 @@ DEPTH, STALL, RETREAT = 0.1, 1e-3, 8
 JUMP = 0.01
 # A set may hold an entry at zero. So after this many random moves a jump is accepted.
 STRICT_ROUNDS = 6
+# A margin is on its guard within this many roundings of its terms.
+ULPS = 64
 
 
 def _straight(kind: AbstractKink, u: Array) -> Array:
@@ -52,27 +57,55 @@ class _Domain(eqx.Module):
     def confine(self, z: Point) -> Point:
         return Point(self.sets.x.confine(z.x), self.sets.y.confine(z.y))
 
-    def value(self, z: Point) -> Float[Array, ""]:
+    def nodes(self, z: Point, others: Mapping[Node, Callable]) -> tuple[Array, dict[Node, Any]]:
         """L, with constant slopes for the kinks that will be rewritten."""
-        plan = self.plan
-        if plan.guards is None:
-            return self.function(*z)
+        plan, values = self.plan, inputs(self.plan, self.function, z)
         instead = {v.node: functools.partial(_straight, v.form.kind) for v in plan.lifts}
-        return evaluate([plan.output], inputs(plan, self.function, z), plan.guards | instead)[0]
+        instead = {**(plan.guards or {}), **instead, **others}
+        return evaluate([plan.output], values, instead)[0], values
 
-    def holds(self, z: Point, strictly: ArrayLike = True) -> Bool[Array, ""]:
+    def value(self, z: Point) -> Float[Array, ""]:
+        return self.function(*z) if self.plan.guards is None else self.nodes(z, {})[0]
+
+    def _changes(self, z: Point, sizes: Point) -> list[tuple[Array, Array]]:
+        """The margins, and how much they change in a random move of these sizes."""
+        way = tree.mul(sizes, signs(z, jnp.int32(0)))
+        margins, changes = jax.jvp(lambda z: rolled(self.margins, z), (z,), (way,))
+        return list(zip(margins, tree.absolute(changes), strict=True))
+
+    def guarded(self, z: Point) -> list[Array | None]:
+        """For each margin of a guard, its entries that hide a steep edge and that can move."""
+        margins = self.plan.hazards.margins
+        if not any(v.guard for v in margins):
+            return [None] * len(margins)
+        pairs = zip(margins, self._changes(z, tree.full_like(z, 1)), strict=True)
+        return [v.guard and is_steep(v.guard, self.nodes, z) & (d > 0) for v, (_, d) in pairs]
+
+    def _is_clear(self, z: Point, guarded: list[Array | None]) -> ArrayLike:
+        if all(on is None for on in guarded):
+            return True
+        rounding = ULPS * jnp.finfo(tree.dtype(z)).eps
+        pairs = zip(guarded, self._changes(z, z), strict=True)
+        clear = [jnp.all(~on | (u > rounding * d)) for on, (u, d) in pairs if on is not None]
+        return jnp.stack(clear).all()
+
+    def holds(self, z: Point, guarded: list, strictly: ArrayLike = True) -> Bool[Array, ""]:
         """Whether L and its gradient are finite, and `strictly` also that no guard hides an edge.
 
-        At a zero on such an edge the gradient jumps over the tiniest move.
+        If the guard is not known, the gradient still jumps over the tiniest move off a zero.
         """
         at, dtype = jax.value_and_grad(lambda z: rolled(self.value, z)), tree.dtype(z)
         tiny = JUMP * float(jnp.finfo(dtype).eps)
         zeros = self.movable(tree.map(lambda v: (v == 0).astype(dtype), z))
-        raised = lambda by: at(tree.add_scaled(z, by, zeros))
-        values, gradients = jax.lax.map(raised, jnp.array([0, tiny], dtype))
+        points = [z, tree.add_scaled(z, tiny, zeros), untied(self.sets, z)]
+        points = points[: 2 + bool(self.plan.tied)]
+        values, gradients = jax.lax.map(at, tree.map(lambda *v: jnp.stack(v), *points))
         excess = lambda g: jnp.maximum(jnp.abs(g[1] - g[0]) - JUMP * jnp.abs(g[0]), 0)
         jumps = tree.largest(tree.map(excess, gradients)) > tiny**0.5
-        return tree.all_finite(tree.map(lambda v: v[0], (values, gradients))) & ~(jumps & strictly)
+        jumps |= ~jnp.asarray(self._is_clear(z, guarded))
+        return tree.all_finite(tree.map(lambda v: v[::2], (values, gradients))) & ~(
+            jumps & strictly
+        )
 
     def margins(self, z: Point) -> list[Array]:
         margins, values = self.plan.hazards.margins, inputs(self.plan, self.function, z)
@@ -100,7 +133,7 @@ class _Search(NamedTuple):
     blind: Int[Array, ""]
 
 
-def _counted(domain: _Domain, first: list[Array], small: float) -> list[Array]:
+def _counted(domain: _Domain, first: list[Array], guarded: list, small: float) -> list[Array]:
     """Which entries of the margins must end up positive. A pole keeps the side of the start."""
 
     def entries(matrix: bool, pole: bool, u: Array) -> Array:
@@ -108,8 +141,8 @@ def _counted(domain: _Domain, first: list[Array], small: float) -> list[Array]:
             return jnp.broadcast_to(u[..., :1] >= -small * u[..., -1:], u.shape)
         return u >= 0 if pole else jnp.isfinite(u)
 
-    pairs = zip(domain.plan.hazards.margins, first, strict=True)
-    return [entries(v.matrix, v.pole, u) for v, u in pairs]
+    rows = zip(domain.plan.hazards.margins, first, guarded, strict=True)
+    return [entries(v.matrix, v.pole, u) if on is None else on for v, u, on in rows]
 
 
 def _draw(v: Array, size: Array, draw: Array) -> Array:
@@ -123,7 +156,8 @@ def _search(domain: _Domain, start: Point) -> Point:
     domain, origin = tree.constant((domain, start))
     origin, dtype = domain.confine(origin), tree.dtype(start)
     small, first = float(jnp.finfo(dtype).eps) ** 0.5, rolled(domain.margins, origin)
-    counted = _counted(domain, first, small)
+    guarded = domain.guarded(origin)
+    counted = _counted(domain, first, guarded, small)
     shortfall = lambda depth, margins: tree.map(
         lambda on, u: where(on & (u < depth), depth - u, 0), counted, margins
     )
@@ -152,7 +186,7 @@ def _search(domain: _Domain, start: Point) -> Point:
 
         pairs = zip(domain.plan.hazards.margins, shortfall(0, margins), strict=True)
         crossed = tree.largest([u for v, u in pairs if v.pole and not v.matrix]) > 0
-        inside = domain.holds(old.point, old.blind < STRICT_ROUNDS) & ~crossed
+        inside = domain.holds(old.point, guarded, old.blind < STRICT_ROUNDS) & ~crossed
         point = tree.where(inside, old.point, point)
         way, depth = tree.scale(~retreats, way), where(retreats, old.depth / RETREAT, old.depth)
         return _Search(point, inside, way, slope, depth, old.rounds + 1, old.blind + is_blind)
@@ -167,7 +201,8 @@ def _search(domain: _Domain, start: Point) -> Point:
 
 @briefly
 def _holds(domain: _Domain, start: Point) -> Bool[Array, ""]:
-    return domain.holds(domain.confine(start))
+    start = domain.confine(start)
+    return domain.holds(start, domain.guarded(start))
 
 
 def entered(problem: Lagrangian, plan: Plan, start: Point) -> Point:

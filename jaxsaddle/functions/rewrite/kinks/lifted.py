@@ -136,7 +136,7 @@ class Unkinked(AbstractRewriting):
         value, values = self.nodes(Point(x, y), {})
         if not self.sides:
             return value
-        return value + jnp.where(fence.is_beyond(self.plan.poles, self.sides, values), jnp.nan, 0)
+        return value + fence.penalty(self.plan.poles, self.sides, values).astype(value.dtype)
 
     def recorded(self, point: Point) -> Point:
         return self.function.recorded(self.split(point)[0])

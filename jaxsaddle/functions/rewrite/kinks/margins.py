@@ -1,6 +1,6 @@
 """Finding where L or its gradient may be NaN or infinite, and what has to be positive there."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 from jax.extend.core import jaxprs_in_params
@@ -8,6 +8,7 @@ from jax.extend.core import jaxprs_in_params
 from ...._backend.jaxprs import equations
 from ...graph import Node, ancestors, descendants
 from . import edges, poles
+from .poles import Pole
 from .ranges import Ranges
 
 # A margin that may come nearer to its level, as u + 1e-30 does, is as good as an edge.
@@ -27,6 +28,7 @@ class Margin(NamedTuple):
     level: float = 0.0
     matrix: bool = False
     pole: bool = False  # L is finite again below the level.
+    guard: Pole | None = None  # that hides the edge
 
 
 class Hazards(NamedTuple):
@@ -54,7 +56,9 @@ def _is_partial(node: Node) -> bool:
     return node.op in _PARTIAL or any(eqn.primitive.name in _PARTIAL for eqn in inner)
 
 
-def find(order: list[Node], ranges: Ranges, guarded: Container[Node]) -> Hazards:
+def find(
+    order: list[Node], ranges: Ranges, guarded: Container[Node], hidden: Sequence[Pole]
+) -> Hazards:
     """Those of the last node of `order`, so far as the `ranges` do not rule them out."""
     nodes, found = [], list[Margin]()
     for node in (v for v in order if v.players and v.inputs and v not in guarded):
@@ -64,6 +68,8 @@ def find(order: list[Node], ranges: Ranges, guarded: Container[Node]) -> Hazards
             nodes.append(node)
             found += near
     unknown = descendants(nodes, order)
+    nodes += [v.node for v in hidden]
+    found += [Margin(v.subject, guard=v) for v in hidden]
     usable = lambda v: v.matrix or v.subject.is_real
     margins = (v for v in dict.fromkeys(found) if v.subject not in unknown and usable(v))
     leaves = (v for v in ancestors(nodes) if v.players and not v.inputs)

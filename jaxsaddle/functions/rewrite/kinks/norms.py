@@ -60,10 +60,12 @@ def rounded(graph: Graph, verdicts: Verdicts) -> dict[Node, Node]:
 
     For a slight ε the first is smooth in name only, while the dual form is as easy as for ε = 0.
     """
-    new = {}
+    new, notes = {}, graph.notes
+    was_safer = notes.get("safer")
     for node in (v for v in verdicts.order if v.op == "convex" and v.params["sharp"]):
         graph.source, found = node.source, squares(graph, node.inputs[0])
         new[node] = found and _norm_of(graph, found, node)
+    notes["safer"] = was_safer  # The reading may not stand.
     return new
 
 

@@ -15,7 +15,7 @@ from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...graph import Graph, Node, ancestors
 from ...problem import Lagrangian
-from . import edges, margins, norms, poles, slivers
+from . import edges, guards, margins, norms, poles, slivers
 from .edges import Edge
 from .kinds import Abs, AbstractKink
 from .margins import Hazards
@@ -146,22 +146,23 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
         (f"{describe(v)}: {verdicts.left[v].reason}", verdicts.left[v].quiet)
         for v in by_number(verdicts.left)
     ]
-    guards: dict | None = dict(_guards(verdicts))
+    better: dict | None = dict(_guards(verdicts))
     output = verdicts.order[-1]
     standing = [*verdicts.left, *(lift.node for lift in lifts if not rewrite)]
     tied = frozenset(player for node in standing for player in node.players)
     if not rewrite:
         left += [(f"{describe(lift.node)}: it is kept as written", False) for lift in lifts]
     ranges = Ranges(verdicts.sure_range)
-    found = tuple(poles.find(verdicts.order, ranges)) if rewrite else ()
-    if not (rewrite and (guards or lifts or found or "safer" in graph.notes)):
-        lifts, guards = (), None
+    hidden = tuple(guards.find(verdicts)) if rewrite else ()
+    found = (*poles.find(verdicts.order, ranges), *hidden) if rewrite else ()
+    if not (rewrite and (better or lifts or found or graph.notes.get("safer"))):
+        lifts, better = (), None
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
     variables, above = Point(x, y), verdicts.above
     free = {leaf for leaf, space in domains.items() if space.free and rewrite}
     ends = tuple(edges.find(verdicts.order, found, free))
-    limits = found, ends, margins.find(verdicts.order, ranges, guards or ())
-    return Plan(variables, data, output, above, lifts, guards, smooth, tuple(left), *limits, tied)
+    limits = found, ends, margins.find(verdicts.order, ranges, better or (), hidden)
+    return Plan(variables, data, output, above, lifts, better, smooth, tuple(left), *limits, tied)
 
 
 def _guards(verdicts: Verdicts) -> Iterator[tuple[Node, Callable]]:

@@ -21,6 +21,7 @@ class Pole(NamedTuple):
     subject: Node
     matrix: bool = False
     entrywise: bool = False  # the subject broadcasts to the node
+    guard: float | None = None  # the threshold, if the node is a guard that hides an edge there
 
     @property
     def is_odd(self) -> bool:
@@ -32,6 +33,8 @@ class Pole(NamedTuple):
     @property
     def name(self) -> str:
         others = {"div": "division", "integer_pow": "power", "pow": "power", "lgamma": "gammaln"}
+        if self.guard is not None:
+            return "where" if self.node.op == "select_n" else "max"
         if self.matrix:
             return "inverse" if self.node.op == "lu" else "determinant"
         return others.get(self.node.op, self.node.params.get("was", self.node.op))

@@ -3,8 +3,8 @@
 import functools
 from collections.abc import Callable, Mapping
 
-from ...graph import Graph, Node, ancestors
-from . import ellipsoids, norms, order, piecewise, ranks, separable
+from ...graph import Graph, Node, ancestors, descendants
+from . import ellipsoids, guards, norms, order, piecewise, ranks, separable
 from .verdicts import Verdicts
 
 # Each returns new spellings of some nodes.
@@ -24,7 +24,10 @@ def _helps(node: Node, before: Verdicts, after: Verdicts) -> bool:
 
 
 def _tried(verdicts: Verdicts, reading: Reading) -> Verdicts:
+    """No reading takes in a guard, which has to stay in sight."""
     new = {old: node for old, node in reading(verdicts.graph, verdicts).items() if node}
+    hidden = descendants((v.node for v in guards.find(verdicts)), verdicts.order) if new else ()
+    new = {old: node for old, node in new.items() if old not in hidden}
     while new:
         after = _judged(verdicts, new.get)
         kept = {old: node for old, node in new.items() if _helps(node, verdicts, after)}

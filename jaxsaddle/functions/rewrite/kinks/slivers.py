@@ -16,7 +16,7 @@ from ...graph import Graph, Node, ancestors
 from . import edges, poles
 from .kinds import Maximum
 from .operations import is_affine
-from .pieces import kind_of
+from .pieces import kind_of, sure_range
 
 # A bound is a guard if it is this little above zero or ±1. A ceiling is a floor of the negative.
 WIDEST = 1e-4
@@ -29,6 +29,15 @@ def _is_straight(node: Node, *others: str) -> bool:
     """A sigmoid is not. Its sliver holds half a line, and an answer may well lie there."""
     parts = (v for v in ancestors([node]) if v.players and v.inputs)
     return all(is_affine(v) or v.op in ("eigh", "svd", *others) for v in parts)
+
+
+def is_algebraic(node: Node) -> bool:
+    return _is_straight(node, "kink", "square", "mul", "dot_general")
+
+
+def _has_sliver(graph: Graph, node: Node, *others: str) -> bool:
+    """That of a sum of squares is no sliver either, but all that is near its least."""
+    return _is_straight(node, *others) or (is_algebraic(node) and sure_range(graph, node).low < 0)
 
 
 def _width(bound: Any) -> Any:
@@ -45,6 +54,12 @@ def _opened(own: int, pair: Array) -> Array:
     part = jax.lax.stop_gradient(jnp.fmin(eps**0.5 + 2 * eps * jnp.abs(bound) / width, 0.5))
     u = jnp.where(inside, u + jnp.maximum(gap - width, 0), 0)
     return jnp.where(inside, u + part * (bound - u), Maximum().value(pair))
+
+
+def _floored(own: int, pair: Array) -> Array:
+    """The larger of the two. On the floor its slope is zero even under a root, as for `relu`."""
+    u, bound = pair[..., own], pair[..., 1 - own]
+    return jnp.where(u <= bound, bound, u)
 
 
 def _against_zero(node: Node, own: int, *sides: Array) -> Array:
@@ -73,9 +88,11 @@ def find(graph: Graph, order: list[Node], left: Container[Node]) -> Iterator[tup
     for node in varying:
         is_floor = node in left and node in guarded and kind_of(node) == Maximum()
         sides = node.inputs if node.op in _TESTS else graph.notes.get(("sides", node), ())
+        if is_floor and 0 in (literals := [v.literal for v in sides]):
+            yield node, functools.partial(_floored, 1 - literals.index(0))
         if (own := _varying(sides)) is None:
             continue
-        if is_floor and _is_straight(sides[own], "kink"):
+        if is_floor and _has_sliver(graph, sides[own], "kink"):
             yield node, functools.partial(_opened, own)
-        elif node.op in _TESTS and sides[own] in ends and _is_straight(sides[own]):
+        elif node.op in _TESTS and sides[own] in ends and _has_sliver(graph, sides[own]):
             yield node, functools.partial(_against_zero, node, own)

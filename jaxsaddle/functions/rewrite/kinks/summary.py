@@ -27,12 +27,14 @@ def report(problem: Lagrangian, start: Point) -> str:
                 rewritten.append(f"{describe(lift.node)}: {_form(lift, *sizes)}")
             else:
                 left.append(lift.objection)
+    named = lambda found: [describe(v.node, v.name) for v in found]
     sections = {
         "Rewritten": rewritten,
         "Smooth as written": plan.smooth,
         "Left as written": left,
-        "Poles, kept on the side of the start": [describe(v.node, v.name) for v in plan.poles],
-        "Edges, made bounds of the variable": [describe(v.node, v.name) for v in edges],
+        "Poles, kept on the side of the start": named(v for v in plan.poles if v.guard is None),
+        "Guards, taken for edges": named(v for v in plan.poles if v.guard is not None),
+        "Edges, made bounds of the variable": named(edges),
     }
     paragraphs = [
         "\n  ".join([f"{title}:", *dict.fromkeys(lines)])
