@@ -125,8 +125,8 @@ def judge(
     # As on exp(−x): the slope dies away while the point leaves and comes no nearer to passing.
     # The way down from a start high up on such a wall looks the same, and does not count.
     flattened = (slope < eps**3 * jnp.minimum(new.first_slope, 1 / eps)) & (grown > 2)
-    # On its way out a point stops where rounding hides what drives it.
-    drifted = stuck & (grown > eps**-TINY_POWER)
+    # On its way out a point stops where rounding hides what drives it. So may one near an answer.
+    drifted = stuck & (grown > eps**-TINY_POWER) & where(extents.x >= extents.y, *found.outward)
     # As with a Farkas ray, a player's pull over its opponent's says how many times its own size the
     # opponent would have to move to answer it. On the way to infinity that grows with the point.
     moving, odds = motion > MOVING * length, jnp.minimum(jnp.sqrt(grown), eps**-RAY_POWER)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +20,11 @@ from .units import longest
 
 # The kinds of probe. NEAR moves each coordinate by a small part of its size, FAR and WIDE by a
 # large part of its unit, BACK towards the point examined last, and ORIGIN to the origin of the set.
-# Only WIDE may take a coordinate across zero, which is often the edge of the domain of L.
-NEAR, FAR, WIDE = (1, 0, 0, 0, 0), (0, 1, 0, 0, 0), (0, 1, 1, 0, 0)
-BACK, ORIGIN = (0, 0, 0, 1, 0), (0, 0, 0, 0, 1)
-NEAR_PROBES, FAR_PART = 4, 0.1
+# Only WIDE may take a coordinate across zero, which is often the edge of the domain of L. OUT goes
+# to about OUTSIDE times the point, and is taken only once that has grown a great deal.
+NEAR, FAR, WIDE = (1, 0, 0, 0, 0, 0), (0, 1, 0, 0, 0, 0), (0, 1, 1, 0, 0, 0)
+BACK, ORIGIN, OUT = (0, 0, 0, 1, 0, 0), (0, 0, 0, 0, 1, 0), (0, 0, 0, 0, 0, 1)
+NEAR_PROBES, FAR_PART, OUTSIDE = 4, 0.1, 16
 # After a probe that left the domain of L, the next are shorter by this factor.
 RETREAT = 16
 # A gradient that changes this many times as fast as is usual has jumped.
@@ -47,6 +49,7 @@ class Centre(NamedTuple):
     units: Point
     anchor: Point  # the point examined last
     edges: Int[Array, ""]  # 1 if L is undefined on the boundary of X, plus 2 for Y
+    has_grown: Bool[Array, ""]
 
     @property
     def radius(self) -> Point:
@@ -62,6 +65,7 @@ class Findings(NamedTuple):
     jumps: Bool[Array, ""]  # between the point and the one examined last
     bent: Bool[Array, ""]  # two gradients contradict that L is convex-concave
     nonconvex: Bool[Array, ""]  # clearly so, and the values of L agree
+    outward: Bool[Array, " 2"]  # far beyond the point, x or y is still drawn outwards
 
 
 def by_player(*pairs: tuple[Point, Point]) -> list[Point]:
@@ -78,14 +82,15 @@ class _Probe(NamedTuple):
     wide: Bool[Array, ""]
     back: Bool[Array, ""]
     origin: Bool[Array, ""]
+    out: Bool[Array, ""]
     x: Bool[Array, ""]
     y: Bool[Array, ""]
 
 
-def plan(sizes: Point) -> Bool[np.ndarray, "probes 7"]:
+def plan(sizes: Point) -> Bool[np.ndarray, "probes 8"]:
     """The fields of each `_Probe`. Most move one player, to test convexity."""
     players = [moves for moves, size in zip(((1, 0), (0, 1)), sizes, strict=True) if size]
-    rest = [(*kind, *moves) for kind in (ORIGIN, BACK, FAR, WIDE) for moves in players]
+    rest = [(*kind, *moves) for kind in (ORIGIN, BACK, FAR, WIDE, OUT) for moves in players]
     return np.array([(*NEAR, 1, 1)] * NEAR_PROBES + rest, bool)
 
 
@@ -101,7 +106,7 @@ def probe(
 
     An operator is not `valued`: it has no values that could disagree with its gradients.
     """
-    (point, value, gradient, size, _, anchor, edges), radius = centre, centre.radius
+    (point, value, gradient, size, _, anchor, edges, has_grown), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
     eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
     slopes = tree.absolute(gradient)
@@ -163,6 +168,7 @@ def probe(
             jumps=found.jumps | jumps,
             bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
             nonconvex=found.nonconvex | ((excess > eps**PROOF_POWER * usual) & agreed),
+            outward=found.outward | (row[-2:] & kind.out & defined & (slope + bend < 0)),
         )
         shrink = where(finite | daring | kind.back | kind.origin, shrink, shrink / RETREAT)
         # The next row is carried, or XLA would look it up again for each of its uses.
@@ -171,11 +177,11 @@ def probe(
 
     zeros, zero, no = tree.full_like(point, 0), jnp.zeros((), dtype), jnp.array(False)
     unknown = jnp.full((2, 2, 2), jnp.nan, dtype)
-    start = Findings(zeros, zeros, unknown, edges, no, no, no), jnp.zeros(3, dtype), zero + 1
-    found, counts, *_ = jax.lax.fori_loop(
-        jnp.int32(0), jnp.int32(len(table)), take, (*start, table[0])
-    )
+    blank = Findings(zeros, zeros, unknown, edges, no, no, no, jnp.zeros(2, bool))
+    start = blank, jnp.zeros(3, dtype), zero + 1, table[0]
     players = np.flatnonzero(table[NEAR_PROBES:, -2:].any(0))
+    rows = where(eqxi.unvmap_any(has_grown), jnp.int32(len(table)), len(table) - len(players))
+    found, counts, *_ = jax.lax.fori_loop(jnp.int32(0), rows, take, start)
     far_count = functools.reduce(jnp.minimum, (counts[1 + k] for k in players))
     return found._replace(
         near=tree.scale(1 / jnp.maximum(counts[0], 1), found.near),
@@ -201,6 +207,7 @@ def _displace(
     def target(z: Array, anchor: Array, size: Array, radius: Array, draw: Array) -> Array:
         way = length * draw * where(kind.near, size, radius)
         way = where(~kind.wide & (way * jnp.sign(z) < -jnp.abs(z)), -way, way)
+        way = where(kind.out, 2 * OUTSIDE * z, way)
         return where(kind.origin, 0, where(kind.back, anchor, z + way))
 
     def step(size: Array, radius: Array, draw: Array) -> Array:

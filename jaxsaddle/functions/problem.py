@@ -1,6 +1,7 @@
 """A Lagrangian known only as a function."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -141,7 +142,8 @@ class Lagrangian(AbstractProblem):
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         size = self._if_tied(lambda size: optimality.widened(size, tol), size)
-        centre = probing.Centre(point, value, gradient, size, unit, anchor, edges.astype(jnp.int32))
+        known = anchor, edges.astype(jnp.int32), trend.growth > math.log(diagnosis.RUNAWAY)
+        centre = probing.Centre(point, value, gradient, size, unit, *known)
         reach = optimality.reach(tol)
         found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)
         terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)

@@ -42,7 +42,7 @@ class FunctionStructure(Structure):
 
     def __init__(self, problem: "Lagrangian"):
         super().__init__(problem)
-        probes = len(probing.plan(problem.sizes)) + 2 * sum(map(bool, problem.sizes))
+        probes = len(probing.plan(problem.sizes)) + sum(map(bool, problem.sizes))
         self.data = tree.size(eqx.filter(problem.function, eqx.is_array))
         data = 0 if problem.storable else self.data
         self.full = curvature.full_blocks(problem._sets, problem.sizes, data)
