@@ -65,17 +65,18 @@ def reach(tol: Float[Array, ""]) -> Float[Array, ""]:
 def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Array, ""]) -> Point:
     """|z|, and for an entry near zero a small part of what is usual in its block.
 
-    A point that shrinks to zero is resolved down to a rounding of a rounding of what it was.
+    A point that shrinks to zero is resolved down to a rounding of a rounding of what it was. Its
+    units may have stayed behind, so they stand for its size only once it is exactly zero.
     """
-    limits = jnp.finfo(tol.dtype)
-    least = jnp.maximum(limits.eps * jnp.expm1(-growth), limits.tiny**0.25)
+    limits, means = jnp.finfo(tol.dtype), [*map(tree.mean, tree.div(tree.absolute(point), unit))]
+    now = where(sum(means) > 0, jnp.minimum(sum(means), 1), 1)
+    least = jnp.maximum(now * limits.eps * jnp.expm1(-growth), limits.tiny**0.25)
 
-    def block(space: AbstractSet, v: PyTree, unit: PyTree) -> PyTree:
-        usual = tree.mean(tree.div(tree.absolute(v), unit)) + least
-        size = tree.add_scaled(tree.absolute(v), _floor(tol) * usual, unit)
+    def block(space: AbstractSet, v: PyTree, unit: PyTree, mean: Array) -> PyTree:
+        size = tree.add_scaled(tree.absolute(v), _floor(tol) * (mean + least), unit)
         return _level(space, size, unit, lambda size, unit: size / unit)
 
-    return Point(*map(block, sets, point, unit))
+    return Point(*map(block, sets, point, unit, means))
 
 
 def widened(size: PyTree, tol: Float[Array, ""]) -> PyTree:

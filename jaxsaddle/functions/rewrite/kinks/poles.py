@@ -79,6 +79,11 @@ def subjects(node: Node) -> list[tuple[Node, bool]]:
     return found if (power < 0 and power % 1 == 0) or not _is_scaled(first, dict(found)) else []
 
 
+def _may_mask(choice: Node) -> bool:
+    """A test for infinity, such as `logsumexp` makes, masks nothing beside the pole itself."""
+    return not is_regular(choice) and choice.inputs[0].op != "is_finite"
+
+
 class _Search:
     def __init__(self, order: list[Node], ranges: Ranges):
         self.order, self.ranges = order, ranges
@@ -102,7 +107,7 @@ class _Search:
         if node.op == "div" and node.inputs[0].players:
             beside += node.inputs
         for v in above:
-            if is_unshared(v) or (v.op in ("select_n", "cond") and not is_regular(v)):
+            if is_unshared(v) or (v.op in ("select_n", "cond") and _may_mask(v)):
                 return True
             beside += [u for u in v.inputs if u not in above and v.op in PRODUCTS and v is not node]
         is_test = lambda v: v.op == "convert_element_type" and v.players and not is_regular(v)
