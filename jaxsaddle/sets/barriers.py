@@ -17,6 +17,7 @@ from .._util.inline import where
 from .ball import Ball
 from .base import AbstractSet, cast, matmul, spread
 from .cone import SecondOrderCone
+from .congruence import ScaledPSDCone, scales
 from .derived import SpectralBall
 from .metrics import levelled
 from .secular import norm, secular_root
@@ -87,6 +88,11 @@ def _semidefinite(_: PSDCone, v: Array, step: Array, mu: Array) -> Array:
     return _eigenvalues(symmetric(v), mu * step[..., 0, :1], lambda v: 0 * v[..., :1])[0]
 
 
+def _scaled_semidefinite(space: PSDCone, v: Array, step: Array, mu: Array) -> Array:
+    least, factors = scales(step)
+    return factors * _semidefinite(space, v / factors, least, mu)
+
+
 def _spectraplex(space: Spectraplex, v: Array, step: Array, mu: Array) -> Array:
     product, trace = mu * step[..., 0, :1], space.trace[..., None]
 
@@ -149,6 +155,7 @@ _MAPS: dict[type, Callable] = {
     GroupL2: _group,
     SecondOrderCone: _cone,
     PSDCone: _semidefinite,
+    ScaledPSDCone: _scaled_semidefinite,
     Spectraplex: _spectraplex,
     SpectralBall: _spectral_ball,
     NuclearNorm: _nuclear,

@@ -1,5 +1,7 @@
 """Turning a problem into an easier one, and its solution back."""
 
+import dataclasses
+
 from jaxtyping import ArrayLike, PyTree
 
 from ..._util import tree
@@ -9,6 +11,7 @@ from ...core.problem import Point
 from ...core.solver import AbstractSolver
 from ...method.adaptive import Adaptive
 from ...method.classic import Classic
+from ...sets.congruence import with_scaled_rows
 from ..problem import Lagrangian
 from ..quadratic import recognise
 from . import kinks as _kinks
@@ -39,6 +42,8 @@ def make_lifted_task(
     problem, start = lift(problem, start, kinks, multipliers)
     if isinstance(solver, Adaptive):
         problem, start = Packed.lift(problem, start)
+        X, Y = with_scaled_rows((problem.X, problem.Y))
+        problem = dataclasses.replace(problem, X=X, Y=Y)
     problem = problem if isinstance(solver, Classic) else recognise(problem, start)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start
