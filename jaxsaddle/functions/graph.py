@@ -14,7 +14,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 # Calls that only wrap their body, and the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent)),
@@ -74,7 +74,7 @@ def descendants(nodes: Iterable[Node], order: Iterable[Node]) -> set[Node]:
 def evaluate(
     nodes: Sequence[Node], values: dict[Node, Any], instead: Mapping[Node, Callable] | None = None
 ) -> list:
-    """The values of `nodes`. `values` is filled in, and `instead` replaces some functions."""
+    """The values of `nodes`. `values` is filled in; `instead` replaces some functions or inputs."""
     calls: dict[int, list] = {}
     values.update(
         {node: function() for node, function in (instead or {}).items() if not node.inputs}
@@ -199,13 +199,13 @@ class Graph:
 
     def _equation(self, eqn: Any, inputs: tuple[Node, ...]) -> list[Node]:
         op, fn = eqn.primitive.name, functools.partial(_bind, eqn)
-        body = eqn.params.get(_CALLS.get(op, "call_jaxpr"))
+        body = eqn.params.get(CALLS.get(op, "call_jaxpr"))
         origin = getattr(body, "jaxpr", body).debug_info if body is not None else None
         own = origin is not None and not is_library(origin.func_filename)
         name = eqn.params.get("name") or getattr(origin, "func_name", "")
         if origin is not None and f"{name}()" in self.rules and not own and len(eqn.outvars) == 1:
             op = f"{name}()"
-        elif op in _CALLS:
+        elif op in CALLS:
             return self.inline(body, inputs, lines=own)
         types = [
             (getattr(v.aval, "shape", ()), getattr(v.aval, "dtype", bool)) for v in eqn.outvars

@@ -21,6 +21,7 @@ from ..sets.metrics import admits_any
 from . import units
 from .curvature import Hessian
 from .probing import FAR_PART, Centre, Findings, by_player
+from .ties import least_move
 
 # Near probes move each coordinate by this many times `tol` of its size.
 REACH = 32
@@ -81,8 +82,8 @@ def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Arra
 
 def widened(size: PyTree, tol: Float[Array, ""]) -> PyTree:
     """Sizes of which `tol` is no less than the move by which a zero is `untied`."""
-    limits = jnp.finfo(tol.dtype)
-    return tree.map(lambda v: v + _floor(tol) / limits.eps * limits.tiny**0.5, size)
+    least = _floor(tol) / jnp.finfo(tol.dtype).eps * least_move(tol.dtype)
+    return tree.map(lambda v: v + least, size)
 
 
 def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable) -> PyTree:

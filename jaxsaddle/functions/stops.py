@@ -14,10 +14,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._backend.jaxprs import equations
-from .graph import is_library
+from .graph import CALLS, is_library
 
 # Calls whose bodies autodiff sees, and those of them whose operands are simply the body's.
-_CALLS = {"jit", "remat2", "closed_call", "shard_map"}
+_CALLS = {*CALLS, "shard_map"}
 _OPEN = _CALLS | {"scan", "cond"}
 # The folders of JAX's transformations and pytrees. Its numerical functions lie in others.
 _MACHINERY = [Path(jax.__file__).parent / name for name in ("_src", "_src/interpreters")]

@@ -15,12 +15,16 @@ from ..linalg.probes import noise
 from ..sets.bounds import bounds
 
 
+def least_move(dtype: jnp.dtype) -> float:
+    """That of a zero. Its square does not underflow."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5
+
+
 def untied(sets: Point, point: Point) -> Point:
     """Each entry raised by a rounding or two, or lowered if it is at an upper bound of its set."""
 
     def leaf(v: Array, draw: Array, lower: Array, upper: Array) -> Array:
-        limits = jnp.finfo(v.dtype)
-        shift = (1.5 + draw / 4) * (limits.eps * jnp.abs(v) + limits.tiny**0.5)
+        shift = (1.5 + draw / 4) * (jnp.finfo(v.dtype).eps * jnp.abs(v) + least_move(v.dtype))
         shift = where(v + shift < upper, shift, where(v - shift > lower, -shift, 0))
         return jax.lax.stop_gradient(shift)
 

@@ -57,3 +57,16 @@ def test_the_way_down_an_exponential_wall_is_not_divergence(dtype, height):
         sol = js.minimize(lambda x: jnp.sum(jnp.exp(height - x) + x), np.zeros(2, dtype))
     assert sol.success
     np.testing.assert_allclose(sol.x, height, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+def test_a_stall_near_a_far_answer_is_not_divergence():
+    """Beside residuals of a million, float32 cannot resolve the rounded part of Huber's loss."""
+    draw = np.random.default_rng(0)
+    A = draw.normal(size=(2000, 60))
+    b = 1e6 * (A @ draw.normal(size=60) + 0.3 * draw.standard_t(3, 2000))
+    with jax.enable_x64(False):
+        loss = lambda x, A, b: optax.huber_loss(A @ x - b).mean()
+        sol = js.minimize(loss, jnp.zeros(60), args=(jnp.array(A), jnp.array(b)), max_steps=6000)
+    assert sol.status != js.Status.diverged
+    assert sol.value <= np.abs(A @ np.linalg.lstsq(A, b)[0] - b).mean()

@@ -41,7 +41,12 @@ CASES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", CASES)
+LONG = "floor in a ball", "polyhedron", "half-space"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(v, marks=[pytest.mark.long] * (v in LONG)) for v in CASES]
+)
 def test_no_point_on_the_guard_passes_and_the_answer_is_found(name):
     guarded, plain, argument, X, edge = CASES[name]
     c = -jax.grad(lambda x: plain(argument(x)).sum() + x @ x / 2)(ANSWER)

@@ -26,6 +26,7 @@ FENCED = [
     lambda x: jnp.sum((5 - x) / x),
     lambda x: jnp.exp(x[2]) / x[0],
     lambda x: jnp.sum((x[1:] - 1) ** 2) / x[0],
+    lambda x: x[0] * jax.nn.logsumexp(x[1:] / x[0]),
     lambda x: 1 / (x[0] * x[1]),
     lambda x: jnp.max(1 / x),
     lambda x: -jnp.log(jnp.prod(x)),

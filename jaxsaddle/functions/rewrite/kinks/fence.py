@@ -116,7 +116,7 @@ def penalty(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> 
 
     Exactly on a guard it is zero too, but has no slope. A variable's own zeros are `untied`.
     """
-    found, on_guards = [], 0
+    found, on_guards = [], []
     for pole, side in zip(poles, sides, strict=True):
         u = jax.lax.stop_gradient(values[pole.subject])
         side = np.asarray(side) if isinstance(side, Constant) else side
@@ -125,7 +125,6 @@ def penalty(poles: Sequence[Pole], sides: tuple, values: Mapping[Node, Any]) -> 
         else:
             found.append(jnp.any(side * u < 0))
         if pole.guard is not None and selected(pole.subject) is None:
-            on_guards += (
-                0 * jnp.sqrt(jnp.where((side != 0) & (u == 0), values[pole.subject], 1)).sum()
-            )
-    return jnp.where(functools.reduce(jnp.logical_or, found), jnp.nan, on_guards)
+            zeros = jnp.where((side != 0) & (u == 0), values[pole.subject], 1)
+            on_guards.append(0 * jnp.sqrt(zeros).sum())
+    return jnp.where(functools.reduce(jnp.logical_or, found), jnp.nan, sum(on_guards))

@@ -60,9 +60,9 @@ class _Domain(eqx.Module):
     def nodes(self, z: Point, others: Mapping[Node, Callable]) -> tuple[Array, dict[Node, Any]]:
         """L, with constant slopes for the kinks that will be rewritten."""
         plan, values = self.plan, inputs(self.plan, self.function, z)
-        instead = {v.node: functools.partial(_straight, v.form.kind) for v in plan.lifts}
-        instead = {**(plan.guards or {}), **instead, **others}
-        return evaluate([plan.output], values, instead)[0], values
+        instead = dict(plan.guards or {})
+        instead.update({v.node: functools.partial(_straight, v.form.kind) for v in plan.lifts})
+        return evaluate([plan.output], values, {**instead, **others})[0], values
 
     def value(self, z: Point) -> Float[Array, ""]:
         return self.function(*z) if self.plan.guards is None else self.nodes(z, {})[0]
@@ -103,9 +103,8 @@ class _Domain(eqx.Module):
         excess = lambda g: jnp.maximum(jnp.abs(g[1] - g[0]) - JUMP * jnp.abs(g[0]), 0)
         jumps = tree.largest(tree.map(excess, gradients)) > tiny**0.5
         jumps |= ~jnp.asarray(self._is_clear(z, guarded))
-        return tree.all_finite(tree.map(lambda v: v[::2], (values, gradients))) & ~(
-            jumps & strictly
-        )
+        is_finite = tree.all_finite(tree.map(lambda v: v[::2], (values, gradients)))
+        return is_finite & ~(jumps & strictly)
 
     def margins(self, z: Point) -> list[Array]:
         margins, values = self.plan.hazards.margins, inputs(self.plan, self.function, z)

@@ -156,7 +156,9 @@ class Unkinked(AbstractRewriting):
         own, value = self.split(point)[0], solution.value
         if self.plan.lifts:
             fixed, point = tree.constant((self, point))
-            zero = fixed._zeros(point, solution)
+            found, added = fixed.split(point)
+            values = inputs(self.plan, fixed.function, found, fixed.derived)
+            zero = proved_zeros(self.plan, values, found, added, fixed.sound, solution)
             own = tree.map(lambda v, zero: jnp.where(zero, 0, v), own, zero)
             lifted = fixed.nodes(point, {}, with_terms=True)[0]
             value += fixed.written(tree.constant(own)) - lifted
@@ -165,11 +167,6 @@ class Unkinked(AbstractRewriting):
         solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
         notes = self.plan.notes + self.notes
         return dataclasses.replace(self.function.restore(solution), kinks=notes)
-
-    def _zeros(self, point: Point, solution: Solution) -> Point:
-        own, added = self.split(point)
-        values = inputs(self.plan, self.function, own, self.derived)
-        return proved_zeros(self.plan, values, own, added, self.sound, solution)
 
 
 def _tied(problem: Lagrangian, players: Container[str]) -> Lagrangian:

@@ -64,7 +64,8 @@ def rounded(graph: Graph, verdicts: Verdicts) -> dict[Node, Node]:
     was_safer = notes.get("safer")
     for node in (v for v in verdicts.order if v.op == "convex" and v.params["sharp"]):
         graph.source, found = node.source, squares(graph, node.inputs[0])
-        new[node] = found and _norm_of(graph, found, node)
+        if found:
+            new[node] = _norm_of(graph, found, node)
     notes["safer"] = was_safer  # The reading may not stand.
     return new
 

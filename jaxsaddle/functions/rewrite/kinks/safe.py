@@ -23,7 +23,7 @@ class _Test(NamedTuple):
     level: Node
     below: bool
     guard: bool  # it tells no more than a sliver around zero from the rest
-    count: int  # of its answers
+    answers: int  # how many
 
 
 def _bare(node: Node) -> Node:
@@ -76,7 +76,7 @@ def _test(graph: Graph, node: Node) -> _Test | None:
         return first._replace(below=not first.below)
     if node.op in ("reduce_and", "reduce_or"):
         is_all = first.below == (node.op == "reduce_and")
-        return first._replace(count=math.prod(node.shape)) if is_all and first.guard else None
+        return first._replace(answers=math.prod(node.shape)) if is_all and first.guard else None
     # As in `isclose`, which asks: equal, or else finite and near.
     is_narrow = first.below and last.below and _agree(first, last) and first.guard
     return last if is_narrow and (node.op == "and" or len(parts) == 2) else None
@@ -94,7 +94,7 @@ def _agree(a: _Test, b: _Test) -> bool:
     """Whether two tests ask the same of one array, or differ only within its sliver."""
     is_same = _are_equal(a.level, b.level) and all(_norm_in(v.subject) for v in (a, b))
     is_same |= a.guard and b.guard
-    return is_same and a.count == b.count and _way(a.subject)[-1] is _way(b.subject)[-1]
+    return is_same and a.answers == b.answers and _way(a.subject)[-1] is _way(b.subject)[-1]
 
 
 def _unguarded(graph: Graph, node: Node, outer: _Test) -> Node:
@@ -124,7 +124,7 @@ def safe_norm(graph: Graph, node: Node) -> Node | None:
         return None
     result = _unguarded(graph, node.inputs[2 - test.below], test)
     u = _norm_in(result)
-    if u is None or result.shape != node.shape or math.prod(node.shape) != test.count:
+    if u is None or result.shape != node.shape or math.prod(node.shape) != test.answers:
         return None
     is_same = _way(u)[-1] is _way(subject)[-1]
     if not (is_same or u is (_norm_in(subject) or _norm_in(graph.call(jnp.sqrt, subject)))):
