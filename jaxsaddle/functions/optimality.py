@@ -71,7 +71,8 @@ def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Arra
     """
     limits, means = jnp.finfo(tol.dtype), [*map(tree.mean, tree.div(tree.absolute(point), unit))]
     now = where(sum(means) > 0, jnp.minimum(sum(means), 1), 1)
-    least = jnp.maximum(now * limits.eps * jnp.expm1(-growth), limits.tiny**0.25)
+    least = jnp.maximum(limits.eps * jnp.expm1(-growth), limits.tiny**0.25)
+    least = jnp.maximum(now * least, limits.tiny**0.5)
 
     def block(space: AbstractSet, v: PyTree, unit: PyTree, mean: Array) -> PyTree:
         size = tree.add_scaled(tree.absolute(v), _floor(tol) * (mean + least), unit)

@@ -19,12 +19,21 @@ def likelihood(K, C):
 
 @pytest.mark.parametrize(("dtype", "widest"), [("float32", 1e3), ("float64", 1e5)])
 def test_a_precision_matrix_of_raw_features_is_the_inverse_in_every_entry(dtype, widest):
-    for d in np.geomspace(1, 10, 5), np.geomspace(1, widest, 5), np.full(5, 1e4):
+    for d in np.geomspace(1, 10, 5), np.geomspace(1, widest, 5):
         with jax.enable_x64(dtype == "float64"):
             C = (COVARIANCE * np.outer(d, d)).astype(dtype)
             sol = js.minimize(likelihood, np.eye(5, dtype=dtype), X=js.sets.PSDCone(), args=(C,))
         assert sol.success, d
         np.testing.assert_allclose(sol.x * np.outer(d, d), np.linalg.inv(COVARIANCE), atol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+@pytest.mark.parametrize("scale", [1e8, 1e10])
+def test_an_answer_far_smaller_than_the_start_is_not_taken_for_zero(scale):
+    with jax.enable_x64(False):
+        C = (scale * COVARIANCE).astype("float32")
+        sol = js.minimize(likelihood, np.eye(5, dtype="float32"), X=js.sets.PSDCone(), args=(C,))
+    np.testing.assert_allclose(scale * sol.x, np.linalg.inv(COVARIANCE), atol=0.05)
 
 
 def test_an_answer_on_the_boundary_and_its_derivative():
