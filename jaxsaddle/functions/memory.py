@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from .._util import tree
 from ..core.problem import Point
 from .diagnosis import Pace, Progress, Trend
-from .optimality import Scales
+from .residual import Scales
 
 
 class Memory(NamedTuple):

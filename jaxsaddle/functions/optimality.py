@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._util import tree
 from .._util.inline import clip, where
-from ..core.problem import Point, Reading
+from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.metrics import admits_any
@@ -31,15 +31,8 @@ ULPS = 16
 CANCELLATION = 32
 # A block is tiny under the rounding unit to this power.
 TINY_POWER = 0.6
-# No step of the test is longer than the largest number to this power.
-STEP_POWER = 0.8
-
-
-class Scales(NamedTuple):
-    """What the error is relative to."""
-
-    size: Point  # of each coordinate, never zero
-    terms: Point  # of each entry of the gradient
+# An entry that a set ties to others may have the terms of theirs, up to this many times its own.
+LEVELLING = 16
 
 
 class Terms(NamedTuple):
@@ -97,43 +90,17 @@ def _level(space: AbstractSet, values: PyTree, unit: PyTree, relative: Callable)
     )
 
 
-def _step(sets: Point, point: Point, scales: Scales) -> Point:
-    """Size over terms, so far as the range of the numbers and the sets allow."""
-    longest = jnp.finfo(tree.dtype(point)).max ** STEP_POWER
-    # Rounding would lose the step of a coordinate that has outgrown its size.
-    size = tree.map(lambda size, z: jnp.maximum(size, 1e-3 * jnp.abs(z)), scales.size, point)
-    step = tree.map(lambda a, b: clip(a / b, 1 / longest, longest), size, scales.terms)
-    return Point(sets.x.admit(step.x), sets.y.admit(step.y))
+def _capped(space: AbstractSet, unit: PyTree, own: PyTree, shared: PyTree, slope: PyTree) -> PyTree:
+    """The levelled terms, cut to a multiple of an entry's `own` and of the block's largest slope.
 
+    The set's normal vector balances those slopes, and is only known as a whole.
+    """
 
-def residual(
-    sets: Point, point: Point, value: Array, gradient: Point, scales: Scales
-) -> tuple[Point, Reading]:
-    """The projected gradient, from a step of size/terms, and the reading that it gives."""
-    step = _step(sets, point, scales)
-    x = sets.x.project(tree.sub(point.x, tree.mul(step.x, gradient.x)), step.x)
-    y = sets.y.project(tree.add(point.y, tree.mul(step.y, gradient.y)), step.y)
-    moved = tree.sub(Point(x, y), point)
-    projected = tree.div(moved, step)
-    error = tree.largest(tree.div(projected, scales.terms))
-    # A projection can hide an infinite gradient, and a maximum a NaN.
-    merit = jnp.sqrt(
-        tree.total(tree.map(lambda a, b, g: a * b + 0 * g, moved, projected, gradient))
-    )
-    # Outside the domain of L a formula such as 1/x for the slope of log x may still work.
-    merit = where(jnp.isfinite(value), merit, jnp.nan)
-    return projected, Reading(where(jnp.isnan(merit), jnp.nan, error), merit)
+    def leaf(own: Array, shared: Array, slope: Array) -> Array:
+        capped = clip(LEVELLING * (own + slope), jnp.finfo(own.dtype).eps * shared, shared)
+        return where(own > 0, capped, shared)
 
-
-def unresolved(sets: Point, point: Point, gradient: Point, scales: Scales) -> Float[Array, ""]:
-    """The error that `residual` may miss, where a step that it has to cut is lost in rounding."""
-    eps = jnp.finfo(tree.dtype(point)).eps
-
-    def leaf(z: Array, slope: Array, step: Array, size: Array, terms: Array) -> Array:
-        missed = jnp.minimum(jnp.abs(slope), eps * jnp.abs(z) / step) / terms
-        return where(size / terms > 4 * step, missed, 0)
-
-    return tree.largest(tree.map(leaf, point, gradient, _step(sets, point, scales), *scales))
+    return shared if admits_any(space, unit) else tree.map(leaf, own, shared, slope)
 
 
 def terms(
@@ -180,7 +147,9 @@ def terms(
         rounding = trust * hidden + jnp.minimum(CANCELLATION**2 * trust, 1) * slope
         return trust * change + _floor(tol) * rounding
 
-    allowed = level(tree.map(allow, change, hidden, slope), trust)
+    own = tree.map(allow, change, hidden, slope)
+    blocks = zip(sets, centre.units, own, level(own, trust), level(slope, trust), strict=True)
+    allowed = Point(*(_capped(*block) for block in blocks))
     wide = tree.map(lambda a, far, b: a + jnp.fmax(far, b), local, found.far, hidden)
     return Terms(
         allowed, local, wide, energy, trust, found.jumps | (sum(summed[2]) > sum(summed[0])), faint

@@ -22,7 +22,7 @@ from . import curvature, diagnosis, equilibration, optimality, probing, units
 from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .memory import Detail, Memory
-from .optimality import Scales
+from .residual import Scales, residual
 from .rolling import rolled
 from .structure import FunctionStructure
 from .ties import untied
@@ -111,8 +111,8 @@ class Lagrangian(AbstractProblem):
 
     def assess(self, point: Point, memory: Memory, metric: Metric | None = None) -> Reading:
         value, gradient = self._value_and_gradient(point)
-        residual, reading = optimality.residual(self._sets, point, value, gradient, memory.scales)
-        drive = curvature.drive(residual, gradient, memory.progress.has_edge)
+        projected, reading, _ = residual(self._sets, point, value, gradient, memory.scales)
+        drive = curvature.drive(projected, gradient, memory.progress.has_edge)
         pace = Pace(jnp.zeros(2, bool), jnp.zeros(2, reading.error.dtype))
         return reading._replace(detail=Detail(drive, pace))
 
@@ -148,10 +148,10 @@ class Lagrangian(AbstractProblem):
         found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)
         terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
         scales = Scales(size, terms.allowed)
-        residual, reading = optimality.residual(sets, point, value, gradient, scales)
+        projected, reading, unresolved = residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
         error = jnp.maximum(reading.error, rolled(self.function.discrepancy, point, total))
-        error = jnp.maximum(error, optimality.unresolved(sets, point, gradient, scales))
+        error = jnp.maximum(error, unresolved)
         # A gradient that contradicts convexity, though the values do not, is not to be believed.
         # Nor are first units that were cut: no sweep has yet brought the others into line.
         doubt = (found.bent & ~found.nonconvex) | (fresh & units.is_cut(unit, tol.dtype))
@@ -159,13 +159,13 @@ class Lagrangian(AbstractProblem):
         error = where(doubt, jnp.maximum(error, 1), error)
 
         progress, trend, status, pace = diagnosis.judge(
-            progress, trend, centre, found, terms, residual, error, steps, tol
+            progress, trend, centre, found, terms, projected, error, steps, tol
         )
         # A point that has passed keeps its units, so that it passes again.
         swept = units.sweep(sets, unit, terms.local, terms.wide, terms.energy)
         unit = tree.where(error <= tol, unit, swept)
         memory = Memory(scales, trend, unit, total, ~steps, progress)
-        drive = curvature.drive(residual, gradient, progress.has_edge)
+        drive = curvature.drive(projected, gradient, progress.has_edge)
         return Verdict(Reading(error, reading.merit, Detail(drive, pace)), status, memory)
 
     def recorded(self, point: Point) -> Point:

@@ -9,7 +9,7 @@ import scipy.optimize
 import jaxsaddle as js
 from benchmarks import as_functions, campaign, collection
 from jaxsaddle.core.problem import Point
-from jaxsaddle.functions import optimality
+from jaxsaddle.functions.residual import Scales, residual
 
 POSITIVE, inf = js.sets.NonNegative(), np.inf
 
@@ -170,8 +170,8 @@ def test_a_step_that_a_set_cuts_to_nothing_does_not_hide_the_gradient():
     sets = Point(js.sets.PSDCone(), js.sets.Free())
     point, slope = Point(jnp.eye(2), None), Point(-jnp.eye(2), None)
     terms = Point(jnp.array([[1, inf], [inf, 1]]), None)
-    scales = optimality.Scales(Point(jnp.ones((2, 2)), None), terms)
-    assert optimality.unresolved(sets, point, slope, scales) == 1
+    scales = Scales(Point(jnp.ones((2, 2)), None), terms)
+    assert residual(sets, point, 0.0, slope, scales).unresolved == 1
 
 
 def test_entries_that_start_far_down_an_edge_do_not_pass_there():
