@@ -16,6 +16,8 @@ from ..sets.metrics import admits_any
 STEP_POWER = 0.8
 # In this many rungs a step grows by one over the rounding unit.
 RUNGS = 8
+# A rung is tried again while that cuts its error to this part.
+GAIN = 0.9
 
 
 class Scales(NamedTuple):
@@ -36,7 +38,8 @@ class _Rung(NamedTuple):
     going: Bool[Array, ""]
     projected: PyTree
     excused: PyTree  # the part of the force that is taken for an error of the gradient
-    error: Float[Array, ""]
+    error: Float[Array, ""]  # of the rungs below
+    tried: Float[Array, ""]  # the error of the last try at this one
 
 
 def residual(sets: Point, point: Point, value: Array, gradient: Point, scales: Scales) -> Residual:
@@ -89,19 +92,28 @@ def _ladder(
     that has had its turn is taken off its force, or it would spill over into the others'.
     """
     dtype = tree.dtype(z)
-    rise = float(jnp.finfo(dtype).eps) ** (-1 / RUNGS)
-    step_of = lambda number: tree.scale(rise ** number.astype(dtype), first)
+    eps = float(jnp.finfo(dtype).eps)
+    step_of = lambda number: tree.scale(eps ** (-number.astype(dtype) / RUNGS), first)
+    # By how much the step of a rung falls short for each entry. One means that it suits.
+    shortfall = lambda number: tree.map(
+        lambda asked, t: where(asked > 2 * t, asked / t, 1), asked, step_of(number)
+    )
+    served = lambda number, left: tree.map(
+        lambda v, short: where((short == 1) & (number >= 0), v, 0), left, shortfall(number)
+    )
+    error_of = lambda number, left: tree.largest(tree.div(left, tree.mul(terms, shortfall(number))))
 
     def climb(old: _Rung) -> _Rung:
-        step = step_of(old.number)
-        left = tree.add(old.excused, _projected(space, z, tree.sub(force, old.excused), step))
-        short = tree.map(lambda asked, t: where(asked > 2 * t, asked / t, 1), asked, step)
-        error = jnp.maximum(old.error, tree.largest(tree.div(tree.div(left, terms), short)))
-        going = (tree.largest(short) > 1) & (old.number < RUNGS)
-        excused = tree.map(lambda v, short: where(short <= rise, v, 0), left, short)
-        return _Rung(old.number + 1, going, left, excused, error)
+        number, rest = old.number, tree.sub(force, old.excused)
+        left = tree.add(old.excused, _projected(space, z, rest, step_of(number)))
+        error = error_of(number, tree.sub(left, served(number - 1, left)))
+        again = (number > 0) & (error > old.error + eps) & (error < GAIN * old.tried)
+        going = again | ((tree.largest(shortfall(number)) > 1) & (number < RUNGS))
+        errors = tree.where(again, (old.error, error), (jnp.maximum(old.error, error), jnp.inf))
+        return _Rung(number + ~again, going, left, served(number - again, left), *errors)
 
-    zeros = tree.full_like(z, 0)
-    start = _Rung(jnp.int32(0), jnp.array(True), zeros, zeros, jnp.zeros((), dtype))
+    zeros, zero = tree.full_like(z, 0), jnp.zeros((), dtype)
+    start = _Rung(jnp.int32(0), jnp.array(True), zeros, zeros, zero, zero + jnp.inf)
     end = jax.lax.while_loop(lambda rung: rung.going, climb, start)
-    return end.projected, end.error, step_of(end.number - 1)
+    error = jnp.maximum(end.error, error_of(end.number - 1, end.projected))
+    return end.projected, error, step_of(end.number - 1)

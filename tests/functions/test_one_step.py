@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxsaddle as js
 
@@ -22,6 +23,20 @@ ORDER = rng.permutation(12)
 
 def objective(x, scales, answer, normal):
     return jnp.sum((scales * (x - answer)) ** 2) / 2 - jnp.sum(normal * x)
+
+
+def test_the_rounding_of_strong_entries_is_not_held_against_the_weak():
+    """The trace spreads it over them. The answer is (C + νI)⁻¹, with ν set by that trace."""
+    root = np.random.default_rng(1).normal(size=(10, 4)) * np.geomspace(1, 30, 4)
+    C = root.T @ root
+    values = np.linalg.eigvalsh(C)
+    shift = brentq(lambda shift: np.sum(1 / (values + shift)) - 1, 1e-6 - values[0], 4)
+    f = lambda Q, C: jnp.sum(Q * C) - jnp.linalg.slogdet(Q)[1]
+    start, data = np.eye(4, dtype="float32") / 4, C.astype("float32")
+    with jax.enable_x64(False):
+        sol = js.minimize(f, start, X=js.sets.Spectraplex(), args=(data,))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.inv(C + shift * np.eye(4)), atol=1e-3)
 
 
 def solved(name, widest, dtype):
