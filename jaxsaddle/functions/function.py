@@ -1,6 +1,7 @@
 """L as the solver holds it: a function of (x, y) alone, whose numbers are leaves."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -31,6 +32,14 @@ class AbstractFunction(eqx.Module):
         is a sum of there.
         """
         return 0.0
+
+    def legible(self) -> "AbstractFunction":
+        """The same function and arrays, in the form that the rules for kinks and poles read."""
+        return self
+
+    def fenced(self, penalty: Callable[[PyTree], Array]) -> "AbstractFunction":
+        """One whose `restore` may probe L: `penalty` is NaN at a user's x beyond a pole."""
+        return self
 
     def is_tied(self) -> ArrayLike:
         """Whether, for these data, any of the kinks and guards that may stand as written does."""

@@ -1,6 +1,7 @@
 """The losses of a game as one function, whose gradient is that of each player's own loss."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -39,6 +40,7 @@ class Game(AbstractFunction):
     function: Any
     space: AbstractSet
     decomposition: Decomposition = eqx.field(static=True, repr=False)
+    penalty: Callable[[tuple], Array] | None = None
 
     @classmethod
     def of(cls, problem: Lagrangian, start: Point, space: AbstractSet) -> "Game":
@@ -69,7 +71,12 @@ class Game(AbstractFunction):
 
     def _gradient(self, z: Array, like: tuple) -> tuple[Array, Array]:
         """At a flattened point."""
-        return jax.value_and_grad(lambda z: self(ravel_pytree(like)[1](z), None))(z)
+        unflatten = ravel_pytree(like)[1]
+        work, field = jax.value_and_grad(lambda z: self(unflatten(z), None))(z)
+        return work + (self.penalty(unflatten(z)) if self.penalty else 0), field
+
+    def fenced(self, penalty: Callable[[tuple], Array]) -> "Game":
+        return dataclasses.replace(self, penalty=penalty)
 
     def restore(self, solution: Solution) -> Solution:
         """Where the gradients vanish, a player whose loss is not convex may yet gain."""

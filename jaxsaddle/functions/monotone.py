@@ -17,6 +17,7 @@ from ..core.options import make_task
 from ..core.problem import Point
 from ..core.solution import Solution, warn_on_failure
 from ..core.solver import AbstractSolver
+from ..linalg.probes import signs
 from ..method.adaptive import Adaptive
 from ..method.classic import Classic
 from .function import AbstractFunction
@@ -24,6 +25,7 @@ from .inputs import pose
 from .problem import Lagrangian
 from .rewrite import lift
 from .rewrite.feasibility import with_search
+from .rewrite.kinks.operations import watched
 from .rewrite.packed import Packed
 from .rewrite.stacked import Monotone, Stacked, with_gradient
 
@@ -102,13 +104,20 @@ class Operator(AbstractFunction):
     """Stands for an L whose gradient would be F, so that constraints can be added to it."""
 
     function: Any  # gives what `_operator` does
+    shown: bool = eqx.field(static=True, default=False)
 
     def field(self, z: PyTree) -> tuple[Array, PyTree]:
         work, (field, _) = self.function.with_aux(z, None)
         return work, field
 
     def __call__(self, x: PyTree, y: None) -> Array:
-        return with_gradient(jax.tree_util.Partial(Operator.field, self), x)
+        value = with_gradient(jax.tree_util.Partial(Operator.field, self), x)
+        if self.shown:
+            value += watched(tree.dot(self.field(x)[1], signs(x, jnp.int32(0))))
+        return value
+
+    def legible(self) -> "Operator":
+        return dataclasses.replace(self, shown=True)
 
     def restore(self, solution: Solution) -> Solution:
         solution = self.function.restore(solution)

@@ -7,6 +7,7 @@ constraint that the two agree. With c and d for all constraints on x and on y, t
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -101,6 +102,12 @@ class Split(AbstractRewriting):
         start = Point(start.x._replace(prices=prices.y), start.y._replace(prices=prices.x))
         sets = Point(*map(_lifted_set, divisions, start))
         return problem.rewritten(dataclasses.replace(split, sets=sets), *sets, start)
+
+    def legible(self) -> "Split":
+        return dataclasses.replace(self, function=self.function.legible())
+
+    def fenced(self, penalty: Callable[[PyTree], Array]) -> "Split":
+        return dataclasses.replace(self, function=self.function.fenced(penalty))
 
     def objective(self, z: Point) -> Array:
         return self.function(z.x.own, z.y.own)

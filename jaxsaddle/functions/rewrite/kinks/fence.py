@@ -14,7 +14,7 @@ from ...._util import tree
 from ....core.problem import Point
 from ....linalg.probes import noise
 from ...graph import Node
-from .operations import selected
+from .operations import is_watched, selected
 from .poles import Pole
 from .verdicts import orientation
 
@@ -84,7 +84,8 @@ def _side(
     """±1 by the side of the start, and 0 for an entry or a matrix that is free.
 
     A negative entry is free unless L can be convex on that side only. Otherwise it is likely to
-    have started outside the domain, and constraints may yet bring it in.
+    have started outside the domain, and constraints may yet bring it in. An operator may be
+    monotone on either side.
     """
     u = values[pole.subject]
     if pole.matrix:
@@ -95,13 +96,15 @@ def _side(
     if pole.node.op == "pow":  # Its exponent may be data.
         counts &= values[pole.node.inputs[1]] < 0
     counts = counts if pole.entrywise else counts.any()
-    negative = (u < 0) & (share > 0) if pole.is_odd else False
-    return jnp.where(counts & (u > 0), 1, jnp.where(counts & negative, -1, 0))
+    negative = is_watched(pole.veil) or (pole.is_odd and share > 0)
+    return jnp.where(counts & (u > 0), 1, jnp.where(counts & (u < 0) & negative, -1, 0))
 
 
 def sides(poles: Sequence[Pole], evaluate: Evaluate, start: Point) -> tuple[Int[Array, "..."], ...]:
     values = evaluate(start, {})[1]
-    weighed = shares([v.node for v in poles if not v.matrix and v.guard is None], evaluate, start)
+    lifted = {pole.veil: lambda terms: terms for pole in poles if pole.veil}
+    unveiled = lambda point, others: evaluate(point, {**lifted, **others})
+    weighed = shares([v.node for v in poles if not v.matrix and v.guard is None], unveiled, start)
 
     def side(pole: Pole) -> Array:
         if pole.guard is None:

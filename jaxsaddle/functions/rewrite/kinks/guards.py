@@ -52,7 +52,7 @@ def _steep_in(node: Node) -> Iterable[Node]:
 
 def find(verdicts: Verdicts) -> Iterator[Pole]:
     """Those that the sets do not keep L off. The numbers will tell which entries are steep."""
-    graph, order, ranges = verdicts.graph, verdicts.order, Ranges(verdicts.sure_range)
+    graph, order, ranges = verdicts.graph, verdicts.seen, Ranges(verdicts.sure_range)
     subjects = (u for v in order if v.players and v.inputs and v.is_real for u in _steep_in(v))
     found = (pole for u in subjects for pole in _beneath(graph, u))
     for pole in {pole.subject: pole for pole in found}.values():

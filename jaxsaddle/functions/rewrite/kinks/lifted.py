@@ -166,7 +166,16 @@ class Unkinked(AbstractRewriting):
             solution = dataclasses.replace(solution, evaluations=solution.evaluations + self.calls)
         solution = dataclasses.replace(solution, x=own.x, y=own.y, value=value)
         notes = self.plan.notes + self.notes
-        return dataclasses.replace(self.function.restore(solution), kinks=notes)
+        penalty = jax.tree_util.Partial(Unkinked._penalty, self, own)
+        function = self.function.fenced(penalty) if self.sides else self.function
+        return dataclasses.replace(function.restore(solution), kinks=notes)
+
+    def _penalty(self, own: Point, x: PyTree) -> Array:
+        """That of the fence, if the first leaves of `own` were those of x."""
+        values = inputs(self.plan, self.function, own, self.derived)
+        values.update(zip(self.plan.variables.x, jax.tree.leaves(x), strict=False))
+        evaluate([pole.subject for pole in self.plan.poles], values, self.plan.guards)
+        return fence.penalty(self.plan.poles, self.sides, values)
 
 
 def _tied(problem: Lagrangian, players: Container[str]) -> Lagrangian:

@@ -75,6 +75,19 @@ def is_unshared(node: Node | None) -> bool:
     return node is not None and node.called == "unshared"
 
 
+@jax.custom_jvp
+def watched(entries: jax.Array) -> jax.Array:
+    """Zero. It shows a sum of the entries of an operator, whose poles matter but not its kinks."""
+    return 0 * entries
+
+
+watched.defjvp(lambda entries, _: (watched(*entries), jnp.zeros_like(*entries)))
+
+
+def is_watched(node: Node | None) -> bool:
+    return node is not None and node.called == "watched"
+
+
 def operands(node: Node) -> list[Node]:
     """The inputs that are numbers to compute with, not indices or masks."""
     return [v for v in node.inputs if jnp.issubdtype(v.dtype, jnp.inexact)]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
 from ...._backend.precision import full_precision
@@ -19,7 +20,7 @@ from . import edges, guards, margins, norms, poles, slivers
 from .edges import Edge
 from .kinds import Abs, AbstractKink
 from .margins import Hazards
-from .operations import may_be_infinite, selected
+from .operations import is_watched, may_be_infinite, selected
 from .paths import Curvature
 from .pieces import balanced
 from .poles import Pole
@@ -124,7 +125,7 @@ def _domains(problem: Lagrangian, start: Point) -> tuple[Domain, ...]:
 
 
 def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
-    arrays, static = eqx.partition(problem.function, eqx.is_array)
+    arrays, static = eqx.partition(problem.function.legible(), eqx.is_array)
     types = jax.tree.map(jax.typeof, (start, arrays))
     types = jax.tree.map(
         lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type), types
@@ -157,6 +158,8 @@ def make_plan(problem: Lagrangian, start: Point, rewrite: bool = True) -> Plan:
     found = (*poles.find(verdicts.order, ranges), *hidden) if rewrite else ()
     if not (rewrite and (better or lifts or found or graph.notes.get("safer"))):
         lifts, better = (), None
+    elif better is not None:  # The operator is evaluated elsewhere.
+        better |= dict.fromkeys(filter(is_watched, verdicts.order), jnp.zeros_like)
     smooth = tuple(map(describe, by_number(verdicts.smooth)))
     variables, above = Point(x, y), verdicts.above
     free = {leaf for leaf, space in domains.items() if space.free and rewrite}

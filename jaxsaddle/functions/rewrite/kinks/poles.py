@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from ...graph import Node, ancestors, descendants
 from .kinds import Abs
-from .operations import PRODUCTS, exponent, is_affine, is_regular, is_scaling, is_unshared
+from .operations import (
+    PRODUCTS,
+    exponent,
+    is_affine,
+    is_regular,
+    is_scaling,
+    is_unshared,
+    is_watched,
+)
 from .pieces import kind_of
 from .ranges import Ranges
 
@@ -22,6 +30,7 @@ class Pole(NamedTuple):
     matrix: bool = False
     entrywise: bool = False  # the subject broadcasts to the node
     guard: float | None = None  # the threshold, if the node is a guard that hides an edge there
+    veil: Node | None = None  # the zero that stands in L for the operator or the terms that hold it
 
     @property
     def is_odd(self) -> bool:
@@ -107,7 +116,7 @@ class _Search:
         if node.op == "div" and node.inputs[0].players:
             beside += node.inputs
         for v in above:
-            if is_unshared(v) or (v.op in ("select_n", "cond") and _may_mask(v)):
+            if v.op in ("select_n", "cond") and _may_mask(v):
                 return True
             beside += [u for u in v.inputs if u not in above and v.op in PRODUCTS and v is not node]
         is_test = lambda v: v.op == "convert_element_type" and v.players and not is_regular(v)
@@ -124,4 +133,6 @@ def find(order: list[Node], ranges: Ranges) -> Iterator[Pole]:
             signed = subjects(node) if node.is_real else []
             found = [Pole(node, v, False, own) for v, own in signed if not search.has_one_sign(v)]
         if found and not search.may_be_crossed(node):
-            yield from found
+            veils = (v for v in descendants([node], order) if is_unshared(v) or is_watched(v))
+            veil = next(veils, None)
+            yield from (pole._replace(veil=veil) for pole in found)

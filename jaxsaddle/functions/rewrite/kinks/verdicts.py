@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...graph import Graph, Node, ancestors, descendants
 from .loops import KINKED, hidden_kink
-from .operations import is_affine, is_unshared
+from .operations import is_affine, is_unshared, is_watched
 from .paths import EITHER, UNKNOWN, UP, Curvature, Route, Sign, Slopes, curvatures, routes, sign_of
 from .pieces import kind_of
 from .polynomials import Polynomial, combine, expand
@@ -58,7 +58,8 @@ class Verdicts:
 
     def __init__(self, graph: Graph, output: Node, domains: Mapping[Node, Domain]):
         self.graph, self.domains, self.order = graph, domains, ancestors([output])
-        kinks = (v for v in self.order if v.players and (v.op == "kink" or _is_suspect(v)))
+        self.seen = ancestors([output], set(filter(is_watched, self.order)))  # but for an operator
+        kinks = (v for v in self.seen if v.players and (v.op == "kink" or _is_suspect(v)))
         self.above = sorted(descendants(kinks, self.order), key=lambda v: v.number)
         self.lifted, self.smooth, self.left = set[Node](), set[Node](), dict[Node, Left]()
         if not self.above:
