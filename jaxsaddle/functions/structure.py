@@ -92,11 +92,21 @@ class FunctionStructure(Structure):
             progress.has_edge,
         )
 
+    def _edge(self, player: int, memory: Memory) -> Array | None:
+        """Whether its moves stop short, or `None` if they never do."""
+        space = (self.X, self.Y)[player]
+        is_whole = isinstance(space, Free) or space.has_term
+        return None if is_whole else memory.progress.has_edge[player]
+
+    def paced(self, heading: PyTree, memory: Memory) -> PyTree:
+        if (edge := self._edge(1, memory)) is None:
+            return heading
+        return tree.where(edge, tree.scale(1 - SHORT, heading), heading)
+
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: Memory) -> PyTree:
         space = (self.X, self.Y)[player]
-        if isinstance(space, Free) or space.has_term:
+        if (edge := self._edge(player, memory)) is None:
             return end
-        edge = memory.progress.has_edge[player]
 
         def leaf(start: Array, end: Array, unit: Array, lower: Array, upper: Array) -> Array:
             """A coordinate that rounding would put on its bound stays where it is."""

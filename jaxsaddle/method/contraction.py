@@ -47,6 +47,9 @@ class Contracted(Structure):
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
         return self.plain.shorten(player, start, end, memory)
 
+    def paced(self, heading: PyTree, memory: PyTree) -> PyTree:
+        return self.plain.paced(heading, memory)
+
     def respond(self, trial: Trial, memory: PyTree) -> Response:
         response = super().respond(trial, memory)
         return response._replace(evaluations=response.evaluations + 1)

@@ -49,6 +49,10 @@ class AbstractOracle(abc.ABC):
         """Where a move of x (0) or y (1) stops: before `end`, if L may be undefined there."""
         return end
 
+    def paced(self, heading: PyTree, memory: PyTree) -> PyTree:
+        """The part of a move of y that `shorten` leaves. The cut has to count on no more."""
+        return heading
+
     @abc.abstractmethod
     def grad_x(self, x: PyTree, y: PyTree, image: PyTree) -> tuple[Array | None, PyTree]:
         """L(x, y), or `None` if `respond` has no use for it, and ∇x L(x, y)."""
@@ -125,6 +129,6 @@ def alternating_cut(
 
     # 3. Gap: E = ⟨dx, ξ − x⟩ + ⟨dy, η − y⟩ − B.
     gap = along_x + tree.dot(dy, moved.y) - response.curvature
-    heading = Point(tree.scale(1 / alpha, moved.x), apply(metric.ty, dy))
+    heading = Point(tree.scale(1 / alpha, moved.x), oracle.paced(apply(metric.ty, dy), memory))
     norm = along_x / alpha + tree.dot(dy, heading.y)
     return Perturbed(Cut(gap, heading, norm), perturbed, dx, shift, response.evaluations)
