@@ -217,5 +217,10 @@ def _displace(
 
     aim = tree.map(target, point, anchor, size, radius, draw)
     end = space.confine(aim, space.admit(tree.map(step, size, radius, draw)))
-    there = tree.where(whole, end, tree.add_scaled(point, 0.5, tree.sub(end, point)))
-    return tree.where(moves, there, point)
+    return tree.where(moves, tree.where(whole, end, halfway(point, end)), point)
+
+
+def halfway(point: PyTree, end: PyTree) -> PyTree:
+    """An entry that rounding would take all the way, perhaps to an edge, stays where it is."""
+    middle = tree.add_scaled(point, 0.5, tree.sub(end, point))
+    return tree.map(lambda z, middle, end: where(middle == end, z, middle), point, middle, end)

@@ -156,6 +156,9 @@ class QuadraticStructure(FunctionStructure):
             trial.shift.y, jnp.maximum(bend, 0) / (2 if self.inertial else 4), self.calls
         )
 
+    def _edge(self, player: int, memory: PyTree) -> None:
+        return None
+
     def shorten(self, player: int, start: PyTree, end: PyTree, memory: PyTree) -> PyTree:
         return stored(end)
 

@@ -16,7 +16,7 @@ from .._util.inline import where
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..method.scaling import ROUNDING
-from .probing import Evaluate
+from .probing import Evaluate, halfway
 from .units import longest
 
 # A move of this part of the units may change the gradient by this part of their energy. Until it
@@ -56,7 +56,7 @@ def tried(evaluate: Evaluate, sets: Point, point: Point, gradient: Point, guess:
         units, energy, side = state
         aim = tree.add_scaled(point, 2 * side * TRIED, tree.mul(units, draw))
         end = Point(sets.x.confine(aim.x), sets.y.confine(aim.y))
-        value, new = evaluate(stored(tree.add_scaled(point, 0.5, tree.sub(end, point))))
+        value, new = evaluate(stored(halfway(point, end)))
         change = tree.dot(units, tree.absolute(tree.sub(new, gradient))) / tree.size(point)
         holds = jnp.isfinite(value) & (change <= ALLOWED * energy)
         lower = guess.lowered(energy / RETREAT), energy / RETREAT, side

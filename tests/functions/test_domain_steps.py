@@ -1,4 +1,4 @@
-"""Poles and edges of operators, of games, and of the maximiser."""
+"""Poles and edges of operators, of games, of the maximiser, and at an upper bound."""
 
 import jax
 import jax.numpy as jnp
@@ -73,3 +73,12 @@ def test_steps_that_stop_short_of_an_edge_of_y_keep_their_length(as_operator):
         sol = js.solve(L, 1.0, start, Y=NonNegative(), **options)
     assert sol.success
     np.testing.assert_allclose(sol.x if as_operator else sol.y, w / c, rtol=1e-6)
+
+
+def test_entries_one_rounding_from_an_edge_leave_the_probes_inside():
+    """Most entries of the answer, a sigmoid, round to the bound at which L is NaN."""
+    b = np.random.default_rng(0).normal(size=20)
+    f = lambda x: b @ x + 0.01 * jnp.sum(x * jnp.log(x) + (1 - x) * jnp.log(1 - x))
+    sol = js.minimize(f, np.full(20, 0.5), X=js.sets.Box(0, 1))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1 / (1 + np.exp(b / 0.01)), atol=1e-7)
