@@ -17,6 +17,7 @@ from ..core.options import make_task
 from ..core.problem import Point
 from ..core.solution import Solution, warn_on_failure
 from ..core.solver import AbstractSolver
+from ..linalg.jacobian import UNSUPPORTED
 from ..linalg.probes import signs
 from ..method.adaptive import Adaptive
 from ..method.classic import Classic
@@ -112,9 +113,8 @@ class Operator(AbstractFunction):
 
     def __call__(self, x: PyTree, y: None) -> Array:
         value = with_gradient(jax.tree_util.Partial(Operator.field, self), x)
-        if self.shown:
-            value += watched(tree.dot(self.field(x)[1], signs(x, jnp.int32(0))))
-        return value
+        total = lambda x: tree.dot(self.field(x)[1], signs(x, jnp.int32(0)))
+        return value + watched(total(x)) if self.shown and _has_gradient(total, x) else value
 
     def legible(self) -> "Operator":
         return dataclasses.replace(self, shown=True)
@@ -123,6 +123,15 @@ class Operator(AbstractFunction):
         solution = self.function.restore(solution)
         value = jnp.zeros_like(solution.value)
         return dataclasses.replace(solution, value=value, aux=solution.aux[1])
+
+
+def _has_gradient(function: Callable, x: PyTree) -> bool:
+    """F need have none. Its poles are then out of reach, since autodiff weighs them."""
+    try:
+        jax.eval_shape(jax.grad(function), x)
+    except UNSUPPORTED:
+        return False
+    return True
 
 
 def _operator(F: Callable, has_aux: bool, z: PyTree, _: None, *args: Any) -> tuple[Array, tuple]:

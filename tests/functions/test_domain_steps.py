@@ -51,6 +51,13 @@ def test_an_entry_of_an_operator_whose_weight_is_zero_may_cross():
     np.testing.assert_allclose(sol.x, [-2, (904**0.5 - 30) / 2], rtol=1e-6)
 
 
+def test_an_operator_with_a_pole_may_still_hold_a_black_box():
+    cube = lambda x: jax.pure_callback(lambda v: v**3, x, x, vmap_method="sequential")
+    sol = js.solve_monotone(lambda x: cube(x) - 16 / x, jnp.ones(2))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 2, rtol=1e-6)
+
+
 def test_a_routing_game_is_not_called_nonconvex_for_what_lies_beyond_its_poles():
     losses = [lambda p, q, c, b, k=k: (p, q)[k] @ (b + 1 / (c - p - q)) for k in (0, 1)]
     for seed in range(12):
