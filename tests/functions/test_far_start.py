@@ -17,10 +17,10 @@ LOSSES = {
 }
 
 
-def planted(loss):
-    """Its least is at `ANSWER`, whatever the rows and the sharpness."""
-    plain = lambda x, A, k: loss(k * A @ (x - ANSWER) + jnp.cos(jnp.arange(len(A))) / 2) / k
-    return lambda x, A, k: plain(x, A, k) - jax.grad(plain)(ANSWER, A, k) @ x
+def planted(loss, answer):
+    """Its least is at `answer`, whatever the rows and the sharpness."""
+    plain = lambda x, A, k: loss(k * A @ (x - answer) + jnp.cos(jnp.arange(len(A))) / 2) / k
+    return lambda x, A, k: plain(x, A, k) - jax.grad(plain)(answer, A, k) @ x
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def planted(loss):
     ],
 )
 def test_a_start_on_a_flank_finds_the_answer(name, rows, dtype):
-    f = planted(LOSSES[name])
+    f = planted(LOSSES[name], ANSWER.astype(dtype))
     with jax.enable_x64(dtype == "float64"):
         for k in np.geomspace(3, 300, 12, dtype=dtype):
             for start in np.zeros(6, dtype), np.ones(6, dtype):
