@@ -27,11 +27,12 @@ def _rank_one(step: Array) -> Array:
 
     So scaling rounds nothing, and rows that are much alike share their steps.
     """
-    rows = jnp.minimum(step, step.mT).min(-1)
+    step = jnp.minimum(step, step.mT)
+    rows = step.min(-1)
     least = rows.min(-1, keepdims=True)
     # The first guess is exact for steps of this form, and one round of Ruiz's brings it under any.
     guess = jnp.fmin(rows / least, 1 / jnp.finfo(step.dtype).eps)
-    room = (jnp.minimum(step, step.mT) / least[..., None] / guess[..., None, :]).min(-1)
+    room = (step / least[..., None] / guess[..., None, :]).min(-1)
     exponent = jnp.floor(jnp.log2(guess * jnp.fmin(room, guess)) / 4 + 1e-3)
     return least[..., None] * _outer(_power_of_two(where(exponent > 0, exponent, 0)) ** 2)
 

@@ -62,26 +62,26 @@ def curve(node: Node) -> Curve | None:
     return Curve(-1 if 0 < power < 1 else 1, 1 if power > 0 else -1, power % 1 == 0)
 
 
-@jax.custom_jvp
-def unshared(terms: jax.Array) -> jax.Array:
-    """Zero where these terms of a game are finite. Their kinks are seen, and left as written."""
-    return 0 * terms
+def _marker(name: str) -> jax.custom_jvp:
+    """A function that is zero where its argument is finite, and stays one node of this name."""
+
+    def zero(terms: jax.Array) -> jax.Array:
+        return 0 * terms
+
+    zero.__name__ = name
+    marker = jax.custom_jvp(zero)
+    marker.defjvp(lambda terms, _: (marker(*terms), jnp.zeros_like(*terms)))
+    return marker
 
 
-unshared.defjvp(lambda terms, _: (unshared(*terms), jnp.zeros_like(*terms)))
+# Of terms of a game, whose kinks are seen and left as written.
+unshared = _marker("unshared")
+# Of a sum of the entries of an operator, whose poles matter but not its kinks.
+watched = _marker("watched")
 
 
 def is_unshared(node: Node | None) -> bool:
     return node is not None and node.called == "unshared"
-
-
-@jax.custom_jvp
-def watched(entries: jax.Array) -> jax.Array:
-    """Zero. It shows a sum of the entries of an operator, whose poles matter but not its kinks."""
-    return 0 * entries
-
-
-watched.defjvp(lambda entries, _: (watched(*entries), jnp.zeros_like(*entries)))
 
 
 def is_watched(node: Node | None) -> bool:

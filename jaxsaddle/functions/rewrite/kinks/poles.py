@@ -94,8 +94,8 @@ def _may_mask(choice: Node) -> bool:
 
 
 class _Search:
-    def __init__(self, order: list[Node], ranges: Ranges):
-        self.order, self.ranges = order, ranges
+    def __init__(self, ranges: Ranges):
+        self.ranges = ranges
 
     def has_one_sign(self, node: Node) -> bool:
         low, high = self.ranges(node)
@@ -110,9 +110,9 @@ class _Search:
         passes = node.op in (*PRODUCTS, "reduce_sum") or is_scaling(node) or exponent(node)
         return bool(passes) and all(map(self._is_simple, node.inputs))
 
-    def may_be_crossed(self, node: Node) -> bool:
+    def may_be_crossed(self, node: Node, above: set[Node]) -> bool:
         """Whether a test may mask it, or a factor cancel it, as in expm1(u)/u."""
-        above, beside = descendants([node], self.order), list[Node]()
+        beside = list[Node]()
         if node.op == "div" and node.inputs[0].players:
             beside += node.inputs
         for v in above:
@@ -125,14 +125,13 @@ class _Search:
 
 def find(order: list[Node], ranges: Ranges) -> Iterator[Pole]:
     """The poles of the last node of `order` that the `ranges` do not rule out."""
-    search = _Search(order, ranges)
+    search = _Search(ranges)
     for node in (v for v in order if v.players and v.inputs):
         if takes_matrix(node):
             found = [Pole(node, node.inputs[0], matrix=True)]
         else:
             signed = subjects(node) if node.is_real else []
             found = [Pole(node, v, False, own) for v, own in signed if not search.has_one_sign(v)]
-        if found and not search.may_be_crossed(node):
-            veils = (v for v in descendants([node], order) if is_unshared(v) or is_watched(v))
-            veil = next(veils, None)
+        if found and not search.may_be_crossed(node, above := descendants([node], order)):
+            veil = next((v for v in above if is_unshared(v) or is_watched(v)), None)
             yield from (pole._replace(veil=veil) for pole in found)
