@@ -81,7 +81,9 @@ class UnrolledAdjoint(AbstractAdjoint):
     def solve(
         self, task: loop.Task, start: Point, history: bool, watch: Callable | None
     ) -> Solution:
-        task = dataclasses.replace(task, solver=_Steady(task.solver))
+        task = dataclasses.replace(
+            task, problem=task.problem._unrolled(), solver=_Steady(task.solver)
+        )
         block = task.solver.block(task.problem)
 
         def repeat(count: Array, body: Callable, carry: Any) -> Any:

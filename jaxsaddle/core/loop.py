@@ -78,7 +78,7 @@ def advance(task: Task, state: State, repeat: Callable = _repeat) -> State:
     worse = jnp.isnan(report.error)
     if not solver.monotone:
         worse |= state.residual < jnp.minimum(report.error, TELLING_ERROR)
-    keep = worse & (status != Status.converged.value)
+    keep = worse & (status != Status.converged.value) & jnp.logical_not(report.supersedes)
 
     running = status == Status.running.value
     count = where(running, jnp.minimum(solver.block(problem), task.max_steps - state.steps), 0)

@@ -99,6 +99,10 @@ class AbstractProblem(eqx.Module):
         """Turn a solution of this problem into the user's terms."""
         return solution
 
+    def _unrolled(self) -> "AbstractProblem":
+        """The problem for a solve whose steps are differentiated."""
+        return self
+
     @property
     def structure(self) -> Any:
         """A `method.structure.Structure` with what only this kind of problem has, or `None`."""

@@ -28,6 +28,7 @@ class Report(NamedTuple):
     status: Array  # int32; `Status.running` to go on
     restarts: ArrayLike
     evaluations: ArrayLike
+    supersedes: ArrayLike = False  # the points before it, however small their errors were
 
 
 class SolverState(NamedTuple):

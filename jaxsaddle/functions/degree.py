@@ -82,12 +82,13 @@ def _real(variable: Any) -> Any:
 
 def _degree(eqn: Any, operands: list[Degree]) -> Degree:
     name = eqn.primitive.name
+    unknown = Degree(*(math.inf if d else 0 for d in _highest(CONSTANT, *operands)))
     # A cast to another precision rounds, and one to integers is a staircase.
     if name == "convert_element_type" and _real(eqn.invars[0]) != _real(eqn.outvars[0]):
-        return UNKNOWN
+        return unknown
     if name in _AFFINE and not any(d.total for d in operands[_AFFINE[name]]):
         return _highest(*operands)
     if name in _PRODUCTS and eqn.outvars[0].aval.dtype == eqn.invars[0].aval.dtype:
         return Degree(*map(sum, zip(*operands, strict=True)))
     power = {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)
-    return Degree(*(power * d for d in operands[0])) if power and power > 0 else UNKNOWN
+    return Degree(*(power * d for d in operands[0])) if power and power > 0 else unknown

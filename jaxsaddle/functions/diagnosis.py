@@ -62,6 +62,11 @@ class Trend(NamedTuple):
     growth: Float[Array, ""]  # the logarithm of the point's growth, from one unit at least
     roughness: Float[Array, ""]  # one when the gradient has just been seen to jump, fading
 
+    def grown(self, now: Array, was: Array) -> "Trend":
+        """After a move that changed the point's length so, in units."""
+        growth = tree.zero_nonfinite(jnp.log(now / where(was > 0, was, 1)))
+        return self._replace(growth=self.growth + growth)
+
 
 class Pace(NamedTuple):
     """How x and how y keep up with each other."""
@@ -93,10 +98,7 @@ def judge(
     summed = by_player(*pairs)
     now, was, travel, slope = (v.x + v.y for v in summed[:4])
     length, _, motion, slopes, pull = map(jnp.stack, summed)
-    trend = Trend(
-        growth=trend.growth + tree.zero_nonfinite(jnp.log(now / where(was > 0, was, 1))),
-        roughness=where(terms.rough, 1, trend.roughness / 2),
-    )
+    trend = trend.grown(now, was)._replace(roughness=where(terms.rough, 1, trend.roughness / 2))
 
     extents = Point(*map(tree.largest, point))
     extent = jnp.maximum(*extents)

@@ -19,6 +19,7 @@ from ..core.solution import Solution
 from ..linalg.jacobian import linearize
 from ..sets import AbstractSet
 from . import curvature, diagnosis, equilibration, optimality, probing, units
+from .degree import UNKNOWN, Degree
 from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .memory import Detail, Memory
@@ -47,6 +48,9 @@ class Lagrangian(AbstractProblem):
     storable: bool = eqx.field(static=True, default=False, kw_only=True)
     # The parts of a point on which kinks or guards may stand as written, as a pytree prefix.
     tied: Point = eqx.field(static=True, default=UNTIED, kw_only=True)
+    degree: Degree = eqx.field(static=True, default=UNKNOWN, kw_only=True)
+    # Whether the steps are differentiated, so that no leap may stand in for them.
+    stepwise: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def rewritten(
         self, function: AbstractFunction, X: AbstractSet, Y: AbstractSet, start: Point
@@ -54,6 +58,9 @@ class Lagrangian(AbstractProblem):
         """The problem that a rewriting makes of this one, and its start."""
         sizes = Point(*map(tree.size, start))
         return dataclasses.replace(self, function=function, X=X, Y=Y, sizes=sizes), start
+
+    def _unrolled(self) -> "Lagrangian":
+        return dataclasses.replace(self, stepwise=True)
 
     @property
     def structure(self) -> FunctionStructure:

@@ -33,8 +33,6 @@ _ARRAYS = lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStru
 class Quadratic(Lagrangian):
     """A problem whose L is of degree two or less, if its function's `premise` holds."""
 
-    degree: Degree = eqx.field(static=True)
-
     @property
     def structure(self) -> FunctionStructure:
         return _Recognised(self)
@@ -82,8 +80,8 @@ class _Recurrent(Quadratic):
         return super().recorded(nearest(self, point))
 
 
-def recognise(problem: Lagrangian, start: Point) -> Lagrangian:
-    """`problem`, as a `Quadratic` if its jaxpr shows that it is one."""
+def with_degree(problem: Lagrangian, start: Point) -> Lagrangian:
+    """`problem`, with the degree that its jaxpr shows."""
     if type(problem) is not Lagrangian:
         return problem
     if explicit_mesh((problem, start)) is None:
@@ -92,10 +90,15 @@ def recognise(problem: Lagrangian, start: Point) -> Lagrangian:
         degree = _remembered(structure, tuple(form))
     else:  # Shapes alone would not trace.
         degree = _degree(problem.function, start)
-    if degree.total > 2:
+    return dataclasses.replace(problem, degree=degree)
+
+
+def recognise(problem: Lagrangian) -> Lagrangian:
+    """`problem`, as a `Quadratic` if it is one."""
+    if problem.degree.total > 2:
         return problem
     is_plain = problem.function.premise() is True
-    return Quadratic(**vars(problem.exact if is_plain else problem), degree=degree)
+    return Quadratic(**vars(problem.exact if is_plain else problem))
 
 
 @functools.lru_cache(64)

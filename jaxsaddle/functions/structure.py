@@ -16,11 +16,11 @@ from ..method.contraction import Contracted
 from ..method.cut import AbstractOracle
 from ..method.inertia import InertialUpdate
 from ..method.newton.stage import Course, Newton
-from ..method.structure import Costs, Structure
+from ..method.structure import Costs, Leap, Occasion, Structure
 from ..method.update import Iterate
 from ..sets import Free
 from ..sets.bounds import bounds
-from . import curvature, equilibration, probing
+from . import curvature, equilibration, probing, truncated
 from .memory import Memory
 from .tracing import has_stops
 
@@ -53,6 +53,8 @@ class FunctionStructure(Structure):
         # `theta` takes two half products, and `settle` a gradient and a value.
         first, block = 2 * equilibration.PRODUCTS, 4 * self.contracts
         self.costs = Costs(1, 1 + probes, 2 * (products + self.contracts), first, block)
+        if problem.symmetric:
+            self.curved = tuple(k for k in (0, 1) if problem.sizes[k] and problem.degree[k] > 1)
         if self.inertial:
             self.update = InertialUpdate()
         if on_one_device(problem):  # Newton steps would gather what is spread over devices.
@@ -148,6 +150,11 @@ class FunctionStructure(Structure):
         scales = terms, memory.units, memory.energy
         known = curvature.Known(point, drive, *scales, self.data, self.may_stiffen())
         return curvature.learn_metric(hessian, sets, self.full, motion, known, ~memory.stamp)
+
+    def leap(self, point: Point, metric: Metric | None, memory: Memory, occasion: Occasion) -> Leap:
+        return truncated.leap(
+            FunctionStructure(tree.constant(self.problem)), point, metric, memory, occasion
+        )
 
     def tidy(self, mean: Point, memory: Memory) -> Point:
         """Try zero for a block that has vanished. No relative test passes at its rounding noise."""

@@ -13,11 +13,11 @@ from ..core.metric import Metric, confine
 from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState, Steps
 from ..core.status import Status
-from . import contraction, restart, scaling
+from . import contraction, leaps, restart, scaling
 from .cut import alternating_cut
 from .refiner import NewtonRefiner
 from .restart import Average, Epoch
-from .structure import structure_of
+from .structure import Structure, structure_of
 from .update import Iterate
 
 # A move of this many units is a leap that first-order steps would not have made.
@@ -103,12 +103,14 @@ class Adaptive(AbstractSolver):
             return carried, reading.error, jnp.int32(Status.running), jnp.int32(0)
 
         state, error, status, spent = jax.lax.cond(due, begin_anew, carry_on)
-        # A fresh image keeps the rounding of the recurrence from adding up.
-        iterate = state.iterate._replace(image=structure.image(state.iterate.point.x))
         costs = structure.costs
         evaluations = 2 * costs.assess + costs.block + spent
         evaluations += where(steps == 0, jnp.int32(costs.first), 0)
         report = Report(point, error, status, state.epoch.number - 1, evaluations)
+        if structure.curved:
+            state, report = _leap(structure, state, report, epoch, steps, tol)
+        # A fresh image keeps the rounding of the recurrence from adding up.
+        iterate = state.iterate._replace(image=structure.image(state.iterate.point.x))
         return state._replace(iterate=iterate), report
 
 
@@ -130,6 +132,25 @@ class _Refiner(NewtonRefiner):
         iterate = iterate._replace(point=point, newest=newest, average=average)
         epoch = epoch._replace(began=where(kept, 0, epoch.began))
         return state._replace(iterate=iterate, epoch=epoch), evaluations
+
+
+def _leap(
+    structure: Structure, state: SolverState, report: Report, old: Epoch, steps: Array, tol: Array
+) -> tuple[SolverState, Report]:
+    """Go on from a better point, if there is one. A `last` merit of zero tells the next review."""
+    # In a batch, a member that has ended is reviewed at its last step again and again.
+    is_new = (old.began < steps) | (old.number == 0)
+    slow = leaps.is_slow(steps, has_leapt=old.last == 0)
+    found, report = leaps.look(
+        structure, report, state.metric, state.memory, steps, tol, slow, is_new
+    )
+    iterate, epoch = structure.update.restart(state.iterate, found.point), state.epoch
+    leapt = iterate, found.point, jnp.zeros_like(tol)
+    iterate, anchor, last = tree.where(
+        found.found, leapt, (state.iterate, epoch.anchor, epoch.last)
+    )
+    epoch = epoch._replace(anchor=anchor, last=last)
+    return SolverState(iterate, state.metric, found.memory, epoch), report
 
 
 def _candidate(problem: AbstractProblem, state: SolverState) -> tuple[Point, Reading]:

@@ -16,7 +16,7 @@ from ..core.metric import Metric
 from ..core.problem import AbstractProblem, Point, Verdict
 from ..core.solver import AbstractRefiner, AbstractSolver, Move, Report, SolverState
 from ..core.status import Status
-from . import scaling
+from . import leaps, scaling
 from .perturbations import AbstractPerturbation, GradientStep, Players, Proximal
 from .perturbations.gradient import positive
 from .published_cut import published_cut, published_update
@@ -177,6 +177,10 @@ class Classic(AbstractSolver):
         status = self._overrule(problem, iterate, status, steps // PATIENCE < progressed, tol)
         epoch = Epoch(anchor, examined, magnitude, record, progressed)
         report = Report(point, reading.error, status, 0, evaluations)
+        if structure.curved and self.stop == "residual":
+            leap, report = leaps.look(structure, report, None, memory, steps, tol)
+            iterate, memory = iterate._replace(point=leap.point), leap.memory
+            epoch = epoch._replace(anchor=tree.where(leap.found, leap.point, anchor))
         return SolverState(iterate, metric, memory, epoch), report
 
     def _overrule(

@@ -31,6 +31,22 @@ class Costs(NamedTuple):
     block: int = 0  # what a block of steps adds to theirs
 
 
+class Occasion(NamedTuple):
+    """When a solver looks for a leap. It does not, unless its point has passed or it is slow."""
+
+    steps: Array
+    tol: Array
+    passed: Array
+    slow: Array
+
+
+class Leap(NamedTuple):
+    found: Array
+    point: Point  # the better one, or else the same
+    memory: PyTree
+    evaluations: Array
+
+
 class Structure(AbstractOracle):
     """That of a problem of which nothing more is known: autodiff, and a projected update.
 
@@ -41,6 +57,7 @@ class Structure(AbstractOracle):
         block: the steps between two reviews.
         longest_epoch: the most steps of an epoch, if the metric must be learned that often.
         accelerated: whether the steps may build up speed, by `inertia` or by `contraction`.
+        curved: the players, 0 for x and 1 for y, whose own curvature may call for a `leap`.
         units: the scales that equilibrate the problem from the start, if it has any.
         newton: the second stage, if the problem can give it a `course`.
     """
@@ -49,6 +66,7 @@ class Structure(AbstractOracle):
     block: int = 20
     longest_epoch: int | None = None
     accelerated: bool = False
+    curved: tuple[int, ...] = ()
     costs: Costs = Costs(1, 1, 1)
     units: Point | None = None
     newton: Newton | None = None
@@ -146,6 +164,10 @@ class Structure(AbstractOracle):
     def metric(self, point: Point, motion: Point, memory: PyTree, reading: Reading) -> Metric:
         """The metric of an epoch, without finding again what the `reading` of `point` holds."""
         return self.problem.metric(point, motion, memory)
+
+    def leap(self, point: Point, metric: Metric | None, memory: PyTree, occasion: Occasion) -> Leap:
+        """Look for a point that is clearly better for a `curved` player."""
+        raise NotImplementedError
 
     def tidy(self, mean: Point, memory: PyTree) -> Point:
         """The candidate to try in place of an epoch's mean."""

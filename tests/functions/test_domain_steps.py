@@ -76,7 +76,7 @@ def test_steps_that_stop_short_of_an_edge_of_y_keep_their_length(as_operator):
     if as_operator:
         sol = js.solve_monotone(lambda q, c, w: c - w / q, start, NonNegative(), **options)
     else:
-        L = lambda x, q, c, w: x * x + w @ jnp.log(q) - c @ q
+        L = lambda x, q, c, w: (x - 1) ** 2 + w @ jnp.log(q) - c @ q
         sol = js.solve(L, 1.0, start, Y=NonNegative(), **options)
     assert sol.success
     np.testing.assert_allclose(sol.x if as_operator else sol.y, w / c, rtol=1e-6)

@@ -13,7 +13,7 @@ from ...method.adaptive import Adaptive
 from ...method.classic import Classic
 from ...sets.congruence import with_scaled_rows
 from ..problem import Lagrangian
-from ..quadratic import recognise
+from ..quadratic import recognise, with_degree
 from . import kinks as _kinks
 from .feasibility import with_search
 from .packed import Packed
@@ -44,6 +44,7 @@ def make_lifted_task(
         problem, start = Packed.lift(problem, start)
         X, Y = with_scaled_rows((problem.X, problem.Y))
         problem = dataclasses.replace(problem, X=X, Y=Y)
-    problem = problem if isinstance(solver, Classic) else recognise(problem, start)
+    problem = with_degree(problem, start)
+    problem = problem if isinstance(solver, Classic) else recognise(problem)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

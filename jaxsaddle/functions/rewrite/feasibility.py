@@ -124,7 +124,10 @@ class FeasibilitySearch(AbstractSolver):
         # An error of NaN leaves the solve's best point as the answer.
         error = where(searching, where(proved, least, jnp.nan), report.error)
         status = where(stops, verdict, where(searching | leaves, running, status))
-        return inner._replace(epoch=search), report._replace(error=error, status=status)
+        report = report._replace(
+            error=error, status=status, supersedes=report.supersedes & ~searching
+        )
+        return inner._replace(epoch=search), report
 
     def _prove(self, problem: Any, point: Point) -> Array:
         proofs = []

@@ -1,0 +1,203 @@
+"""A truncated Newton step of one player, down a long and flat valley of L.
+
+A player's own curvature squares the condition number of its data. So with correlated features the
+plain steps crawl, and the residual may fall under `tol` where the value is twice the least.
+Conjugate gradients find the way down such a valley.
+
+That way is only a guess. A real move has to raise the player's `payoff`, so a poor guess costs time
+but never counts against a right answer.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._backend.sharding import on_one_device
+from .._util import tree
+from .._util.inline import clip, where
+from ..core.metric import Metric
+from ..core.problem import Point
+from ..linalg.conjugate import Descent, Move, conjugate_gradients
+from ..method.structure import Leap, Occasion
+from ..sets import Free
+from .curvature import FULL_UP_TO
+from .memory import Memory
+from .payoff import Payoff, face, payoff
+
+if TYPE_CHECKING:
+    from .structure import FunctionStructure
+
+# Against a point that has passed, a move counts if it gains this many times `tol` of the value
+# and is the root of `tol` long. Before that, the rounding unit stands for `tol`.
+GAIN = 10
+# Terms that cancel to this part of `tol`, or to this many roundings, count as cancelling exactly.
+RESOLVED, ULPS = 0.05, 4
+# Conjugate gradients take a product for this many of the steps so far, between these limits. A
+# small player may have one more for each entry.
+PRODUCTS_PART, LEAST_PRODUCTS, MOST_PRODUCTS = 4, 32, 500
+# They keep as many residuals as hold this many numbers.
+KEPT = 2**16
+# A step that the sets cut short is corrected on the face where it ends, this often in all. When a
+# correction does not help, the first step is tried again, each time shorter by this factor.
+CORRECTIONS, BACKTRACK = 12, 4
+# A step ends with a projection whose normal outweighs it by the rounding unit to minus this power,
+# so that it stops at a term's kink. A face is read off a normal that is this part of the step.
+FIRM_POWER, SOFT = 0.3, 0.01
+
+
+def leap(
+    structure: "FunctionStructure",
+    point: Point,
+    metric: Metric | None,
+    memory: Memory,
+    occasion: Occasion,
+) -> Leap:
+    """The first of the curved players' steps that gains. Without a `metric`, the units give one."""
+    problem, units = structure.problem, memory.units
+    lengths = tree.map(lambda unit: unit * (unit / memory.energy), units)
+    plain = Metric(problem.X.admit(lengths.x), problem.Y.admit(lengths.y))
+    found, end, calls = jnp.array(False), point, jnp.int32(0)
+    for own in structure.curved:
+        steps = list(plain if metric is None else metric)
+        # Learned steps vary with the motion, which would scatter a cluster of eigenvalues.
+        if not structure.full[own]:
+            steps[own] = plain[own]
+        # An opponent in a set changes its face after each step, and a slow solve gains nothing.
+        helps = isinstance(problem._sets[1 - own], Free) or not problem.sizes[1 - own]
+        slow = occasion.slow & (helps and not problem.stepwise)
+        search = _Search(structure, own, Metric(*steps), memory, occasion)
+        last = search.run(end, ~found & (occasion.passed | slow))
+        end = search.placed(end, tree.where(last.found, last.point, end[own]))
+        found, calls = found | last.found, calls + last.calls
+    now, was = (_length(z, units) for z in (end, point))
+    return Leap(found, end, memory._replace(trend=memory.trend.grown(now, was)), calls)
+
+
+def _length(point: Point, units: Point) -> Array:
+    x, y = map(tree.mean, tree.div(tree.absolute(point), units))
+    return x + y
+
+
+class _Step(NamedTuple):
+    start: PyTree
+    descent: Descent
+    normal: PyTree  # the force that the set takes at the start
+    stretch: Float[Array, ""]  # of the metric, in which that force would go as far as the step
+
+
+class _Round(NamedTuple):
+    going: Bool[Array, ""]
+    found: Bool[Array, ""]
+    point: PyTree  # to try next, or the one found
+    normal: PyTree  # there
+    stretch: Float[Array, ""]
+    opening: Float[Array, ""]  # the payoff at the start
+    corrected: Float[Array, ""]  # that of the point which this one corrects, or else −∞
+    first: _Step
+    part: Float[Array, ""]  # of the first step
+    solves: Int[Array, ""]
+    calls: Int[Array, ""]
+
+
+class _Search:
+    """For x, or if `own` is 1 for y."""
+
+    def __init__(
+        self,
+        structure: "FunctionStructure",
+        own: int,
+        metric: Metric,
+        memory: Memory,
+        occasion: Occasion,
+    ):
+        self.structure, self.problem, self.own = structure, structure.problem, own
+        self.metric, self.memory, self.passed = metric, memory, occasion.passed
+        self.space, n = self.problem._sets[own], self.problem.sizes[own]
+        self.eps, (size, terms) = jnp.finfo(occasion.tol.dtype).eps, memory.scales
+        self.tol = where(occasion.passed, occasion.tol, self.eps)
+        # The units may be those of a far smaller point, and then `memory.energy` does not fit them.
+        energy = tree.dot(terms, memory.units) / tree.total(tree.div(size, memory.units))
+        fine = jnp.maximum(RESOLVED * occasion.tol, ULPS * self.eps) ** 2
+        self.ridge = tree.map(lambda unit: fine * energy / unit / unit, memory.units[own])
+        least = LEAST_PRODUCTS + n * (n <= FULL_UP_TO)
+        self.most = jnp.minimum(clip(occasion.steps // PRODUCTS_PART, least, MOST_PRODUCTS), 4 * n)
+        self.keep = min(n, KEPT // n) if on_one_device(self.problem) else 0
+
+    def placed(self, point: Point, v: PyTree) -> Point:
+        return point._replace(**{"xy"[self.own]: v})
+
+    def _cost(self, v: PyTree) -> Float[Array, ""]:
+        """That of an error in `v` which is too fine to count."""
+        return tree.dot(tree.mul(self.ridge, v), v)
+
+    def run(self, point: Point, wanted: Bool[Array, ""]) -> _Round:
+        """Each round takes the payoff at a point, first at `point`, and proposes the next."""
+        problem, z = self.problem, point[self.own]
+        players = [space for space, n in zip(problem._sets, problem.sizes, strict=True) if n]
+        corrections = CORRECTIONS * any(not isinstance(space, Free) for space in players)
+        shortest, blur = self.tol * self._cost(self.memory.scales.size[self.own]), self._cost(z)
+
+        def attempt(old: _Round) -> _Round:
+            there, opens = self.placed(point, old.point), old.solves == 0
+            here = payoff(problem, self.own, there, self.metric, self.memory.units)
+            opening = where(opens, here.value, old.opening)
+            slight = GAIN * self.tol * jnp.abs(opening)
+            found = here.value - opening > slight + self._cost(old.point)
+            solves = ~found & (here.value > old.corrected) & (old.solves <= corrections)
+            normal, most = tree.where(opens, here.force, old.normal), where(solves, self.most, 0)
+            new = self._step(here, old.point, normal, old.stretch, slight + blur, most)
+            first = tree.where(opens, new, old.first)
+            part = where(solves, old.part, old.part / BACKTRACK)
+            end, normal = self._end(*tree.where(solves, (new, 1), (first, part)))
+
+            going = ~found & (part * first.descent.slope > slight + blur)
+            going &= part**2 * self._cost(first.descent.move.way) > shortest
+            # A short step is not worth the speed that the plain steps would lose.
+            going &= self.passed | (part * BACKTRACK >= 1)
+            tried = tree.where(found, old.point, end), normal, new.stretch
+            payoffs = opening, where(solves & ~opens, here.value, -jnp.inf)
+            counts = old.solves + solves, old.calls + len(players) * (new.descent.products + 1)
+            return _Round(going, found, *tried, *payoffs, first, part, *counts)
+
+        one, none = jnp.ones_like(self.tol), jnp.int32(0)
+        blank = _Step(z, Descent(Move(z, z), one, none), z, one)
+        start = _Round(wanted, none > 0, z, z, one, one, -jnp.inf * one, blank, one, none, none)
+        return jax.lax.while_loop(lambda state: state.going, attempt, start)
+
+    def _step(
+        self, here: Payoff, z: PyTree, normal: PyTree, stretch: Array, slight: Array, most: Array
+    ) -> _Step:
+        """On the face that `normal` presses z against, until at most a `slight` gain is left."""
+        space, t, is_free = self.space, self.metric[self.own], isinstance(self.space, Free)
+        soft = t if is_free else tree.scale(jnp.maximum(SOFT * stretch, 1), t)
+        landed, answers = face(space, z, normal, soft)
+        # Read off a proximal step, the slope of a term would bear the rounding of the point.
+        slope = tree.full_like(z, 0)
+        if space.has_term:
+            slope = tree.zero_nonfinite(jax.grad(space.value)(landed))
+        normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
+
+        curvature = lambda v: tree.add(here.curvature(v), tree.mul(self.ridge, v))
+        is_spent = lambda left: tree.dot(left, tree.div(left, self.ridge)) <= slight
+        force = tree.sub(here.force, normal)
+        descent = conjugate_gradients(curvature, answers, force, is_spent, most, self.keep)
+        if not is_free:
+            way = descent.move.way
+            long, pushed = tree.dots((way, tree.div(way, t)), (normal, tree.mul(normal, t)))
+            stretch = jnp.fmax(jnp.minimum(jnp.sqrt(long / pushed), 1 / self.eps), stretch)
+        return _Step(z, descent, normal, stretch)
+
+    def _end(self, step: _Step, part: Array) -> tuple[PyTree, PyTree]:
+        """Where in the set a `part` of the step ends, and the force that the set takes there."""
+        start, (move, *_), normal, stretch = step
+        end, normal = tree.add_scaled((start, normal), part, tuple(move))
+        if isinstance(self.space, Free):
+            return end, normal
+        stretch = jnp.minimum(part * stretch * self.eps**-FIRM_POWER, 1 / self.eps)
+        firm = tree.scale(stretch, self.metric[self.own])
+        aim = tree.add(end, tree.mul(firm, normal))
+        end = self.space.project(aim, firm)
+        normal = tree.div(tree.sub(aim, end), firm)
+        return self.structure.shorten(self.own, start, end, self.memory), normal
