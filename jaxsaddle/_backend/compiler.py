@@ -30,6 +30,8 @@ MOST_NUMBERS = 3_000_000
 # With no array larger than this, code that is not optimised takes microseconds a step, and compiles
 # in half the time.
 TINY = 64
+# The name of a scope whose code runs so seldom that its arrays may be larger.
+SELDOM = "jaxsaddle_seldom"
 
 # "general" suits any code. "kernels" is for code that is known to fit `kernel.as_kernel`, and
 # "once" is the same unoptimised: it compiles in a third of the time and runs several times as long.
@@ -130,7 +132,8 @@ def _restore(results: tuple[_Static, list], arrays: list) -> PyTree:
 
 @lean()
 def _is_tiny(jitted: Any, arrays: list) -> bool:
-    made = (v.aval for eqn in equations(jitted.trace(arrays).jaxpr.jaxpr) for v in eqn.outvars)
+    usual = equations(jitted.trace(arrays).jaxpr.jaxpr, without=SELDOM)
+    made = (v.aval for eqn in usual for v in eqn.outvars)
     return all(getattr(aval, "size", 0) <= TINY for aval in made)
 
 

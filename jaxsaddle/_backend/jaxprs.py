@@ -13,11 +13,13 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 COMPARED_BYTES = 2**20
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of `jaxpr` and of each program inside it."""
+def equations(jaxpr: Jaxpr, without: str | None = None) -> Iterator[JaxprEqn]:
+    """Those of `jaxpr` and of each program inside it, `without` those in a scope of that name."""
     waiting, seen = [jaxpr], {id(jaxpr)}
     while waiting:
         for eqn in waiting.pop().eqns:
+            if without is not None and without in str(eqn.source_info.name_stack):
+                continue
             yield eqn
             for inner in jaxprs_in_params(eqn.params):
                 if id(inner) not in seen:

@@ -1,13 +1,20 @@
 """Reading from a jaxpr whether L is a polynomial, and of which degree."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
+from jaxtyping import Array
 
 from .._backend.jaxprs import scan_counts
+from .._backend.sharding import automatic, explicit_mesh
+from ..core.problem import Point
+from .function import AbstractFunction
 
 
 class Degree(NamedTuple):
@@ -34,6 +41,33 @@ _AFFINE = {
     **dict.fromkeys(("select_n", "triangular_solve"), slice(1)),
 }
 _PRODUCTS = "mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"
+_ARRAYS = lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def degree_of(function: AbstractFunction, start: Point) -> Degree:
+    """That of the function if its premise holds."""
+    if explicit_mesh((function, start)) is not None:  # Shapes alone would not trace.
+        return _traced(function, start)
+    leaves, structure = jax.tree.flatten((function, start))
+    form = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+    return _remembered(structure, tuple(form))
+
+
+@functools.lru_cache(64)
+def _remembered(structure: Any, leaves: tuple) -> Degree:
+    return _traced(*jax.tree.unflatten(structure, leaves))
+
+
+def _traced(function: AbstractFunction, point: Point) -> Degree:
+    data, static = eqx.partition(function, _ARRAYS)
+
+    @automatic
+    def value(point: Point, data: AbstractFunction) -> Array:
+        return eqx.combine(data, static).granted()(*point)
+
+    kinds = Degree(1, 0, 1), Degree(0, 1, 1), Degree()
+    inputs = [d for d, v in zip(kinds, (*point, data), strict=True) for _ in jax.tree.leaves(v)]
+    return degrees(jax.make_jaxpr(value)(point, data).jaxpr, inputs)[0]
 
 
 def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:

@@ -60,7 +60,8 @@ def pose(
         )
         raise
     sizes = Point(*map(tree.size, start))
-    return Lagrangian(function=function, X=X, Y=Y, fixed=(fixed_x, fixed_y), sizes=sizes), start
+    fixed, curved = (fixed_x, fixed_y), Point(*map(bool, sizes))
+    return Lagrangian(function=function, X=X, Y=Y, fixed=fixed, sizes=sizes, curved=curved), start
 
 
 def as_arguments(args: PyTree) -> tuple:

@@ -19,7 +19,6 @@ from ..core.solution import Solution
 from ..linalg.jacobian import linearize
 from ..sets import AbstractSet
 from . import curvature, diagnosis, equilibration, optimality, probing, units
-from .degree import UNKNOWN, Degree
 from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .memory import Detail, Memory
@@ -48,7 +47,8 @@ class Lagrangian(AbstractProblem):
     storable: bool = eqx.field(static=True, default=False, kw_only=True)
     # The parts of a point on which kinks or guards may stand as written, as a pytree prefix.
     tied: Point = eqx.field(static=True, default=UNTIED, kw_only=True)
-    degree: Degree = eqx.field(static=True, default=UNKNOWN, kw_only=True)
+    # Whether x, and whether y, may have curvature of its own that the user wrote.
+    curved: Point = eqx.field(static=True, kw_only=True)
     # Whether the steps are differentiated, so that no leap may stand in for them.
     stepwise: bool = eqx.field(static=True, default=False, kw_only=True)
 
@@ -58,6 +58,9 @@ class Lagrangian(AbstractProblem):
         """The problem that a rewriting makes of this one, and its start."""
         sizes = Point(*map(tree.size, start))
         return dataclasses.replace(self, function=function, X=X, Y=Y, sizes=sizes), start
+
+    def curved_only(self, x: bool, y: bool) -> "Lagrangian":
+        return dataclasses.replace(self, curved=Point(self.curved.x and x, self.curved.y and y))
 
     def _unrolled(self) -> "Lagrangian":
         return dataclasses.replace(self, stepwise=True)

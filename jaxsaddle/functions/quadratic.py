@@ -1,18 +1,15 @@
 """An L of degree two, whose gradients follow by recurrence, as a program's do."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._backend.kernel import stored
-from .._backend.sharding import automatic, explicit_mesh
 from .._util import tree
 from ..core.problem import Point, nearest
 from ..method.contraction import mix
@@ -22,16 +19,15 @@ from ..method.structure import Steps
 from ..method.update import Iterate, MultiplierUpdate, UnprojectedUpdate
 from ..sets.bounds import is_box
 from .curvature import Hessian
-from .degree import Degree, degrees
-from .function import AbstractFunction
+from .degree import Degree
 from .problem import Lagrangian
 from .structure import FunctionStructure
-
-_ARRAYS = lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 class Quadratic(Lagrangian):
     """A problem whose L is of degree two or less, if its function's `premise` holds."""
+
+    degree: Degree = eqx.field(static=True)
 
     @property
     def structure(self) -> FunctionStructure:
@@ -80,42 +76,12 @@ class _Recurrent(Quadratic):
         return super().recorded(nearest(self, point))
 
 
-def with_degree(problem: Lagrangian, start: Point) -> Lagrangian:
-    """`problem`, with the degree that its jaxpr shows."""
-    if type(problem) is not Lagrangian:
-        return problem
-    if explicit_mesh((problem, start)) is None:
-        leaves, structure = jax.tree.flatten((problem.function, start))
-        form = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
-        degree = _remembered(structure, tuple(form))
-    else:  # Shapes alone would not trace.
-        degree = _degree(problem.function, start)
-    return dataclasses.replace(problem, degree=degree)
-
-
-def recognise(problem: Lagrangian) -> Lagrangian:
-    """`problem`, as a `Quadratic` if it is one."""
-    if problem.degree.total > 2:
+def recognise(problem: Lagrangian, degree: Degree) -> Lagrangian:
+    """`problem`, as a `Quadratic` if L has such a `degree`."""
+    if degree.total > 2:
         return problem
     is_plain = problem.function.premise() is True
-    return Quadratic(**vars(problem.exact if is_plain else problem))
-
-
-@functools.lru_cache(64)
-def _remembered(structure: Any, leaves: tuple) -> Degree:
-    return _degree(*jax.tree.unflatten(structure, leaves))
-
-
-def _degree(function: AbstractFunction, point: Point) -> Degree:
-    data, static = eqx.partition(function, _ARRAYS)
-
-    @automatic
-    def value(point: Point, data: AbstractFunction) -> Array:
-        return eqx.combine(data, static).granted()(*point)
-
-    kinds = Degree(1, 0, 1), Degree(0, 1, 1), Degree()
-    inputs = [d for d, v in zip(kinds, (*point, data), strict=True) for _ in jax.tree.leaves(v)]
-    return degrees(jax.make_jaxpr(value)(point, data).jaxpr, inputs)[0]
+    return Quadratic(**vars(problem.exact if is_plain else problem), degree=degree)
 
 
 class QuadraticStructure(FunctionStructure):

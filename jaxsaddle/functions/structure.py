@@ -53,8 +53,7 @@ class FunctionStructure(Structure):
         # `theta` takes two half products, and `settle` a gradient and a value.
         first, block = 2 * equilibration.PRODUCTS, 4 * self.contracts
         self.costs = Costs(1, 1 + probes, 2 * (products + self.contracts), first, block)
-        if problem.symmetric:
-            self.curved = tuple(k for k in (0, 1) if problem.sizes[k] and problem.degree[k] > 1)
+        self.curved = tuple(k for k in (0, 1) if problem.curved[k] and problem.symmetric)
         if self.inertial:
             self.update = InertialUpdate()
         if on_one_device(problem):  # Newton steps would gather what is spread over devices.

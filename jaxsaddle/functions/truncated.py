@@ -36,12 +36,15 @@ GAIN = 10
 RESOLVED, ULPS = 0.05, 4
 # Conjugate gradients take a product for this many of the steps so far, between these limits. A
 # small player may have one more for each entry.
-PRODUCTS_PART, LEAST_PRODUCTS, MOST_PRODUCTS = 4, 32, 500
+PRODUCTS_PART, LEAST_PRODUCTS, MOST_PRODUCTS = 8, 32, 500
 # They keep as many residuals as hold this many numbers.
 KEPT = 2**16
 # A step that the sets cut short is corrected on the face where it ends, this often in all. When a
 # correction does not help, the first step is tried again, each time shorter by this factor.
 CORRECTIONS, BACKTRACK = 12, 4
+# A leap costs a slow solve the speed that its plain steps have built up. So it takes no less than
+# this part of a step, and none that leaves this part of the force, as on a broad spectrum.
+SHORTEST, FORCING = 0.01, 0.35
 # A step ends with a projection whose normal outweighs it by the rounding unit to minus this power,
 # so that it stops at a term's kink. A face is read off a normal that is this part of the step.
 FIRM_POWER, SOFT = 0.3, 0.01
@@ -154,15 +157,14 @@ class _Search:
 
             going = ~found & (part * first.descent.slope > slight + blur)
             going &= part**2 * self._cost(first.descent.move.way) > shortest
-            # A short step is not worth the speed that the plain steps would lose.
-            going &= self.passed | (part * BACKTRACK >= 1)
+            going &= self.passed | ((part >= SHORTEST) & (first.descent.left < FORCING))
             tried = tree.where(found, old.point, end), normal, new.stretch
             payoffs = opening, where(solves & ~opens, here.value, -jnp.inf)
             counts = old.solves + solves, old.calls + len(players) * (new.descent.products + 1)
             return _Round(going, found, *tried, *payoffs, first, part, *counts)
 
         one, none = jnp.ones_like(self.tol), jnp.int32(0)
-        blank = _Step(z, Descent(Move(z, z), one, none), z, one)
+        blank = _Step(z, Descent(Move(z, z), one, one, none), z, one)
         start = _Round(wanted, none > 0, z, z, one, one, -jnp.inf * one, blank, one, none, none)
         return jax.lax.while_loop(lambda state: state.going, attempt, start)
 

@@ -29,6 +29,7 @@ class Move(NamedTuple):
 class Descent(NamedTuple):
     move: Move
     slope: Float[Array, ""]  # the inner product of the way and the force
+    left: Float[Array, ""]  # the part of the force that is not yet balanced
     products: Int[Array, ""]
 
 
@@ -38,6 +39,7 @@ class _Carry(NamedTuple):
     left: PyTree  # of the force
     direction: Move
     square: Float[Array, ""]  # of what was left before
+    first: Float[Array, ""]
     kept: Float[Array, "2 k n"] | None  # the first residuals and their moves, of length one
 
 
@@ -56,7 +58,7 @@ def conjugate_gradients(
     """
 
     def improve(old: _Carry) -> _Carry:
-        (move, slope, count), left, kept = old.descent, old.left, old.kept
+        (move, slope, _, count), left, kept = old.descent, old.left, old.kept
         if kept is not None:
             flat, unflatten = ravel_pytree(left)
             left = unflatten(flat - product(product(kept[1], flat), kept[0]))
@@ -72,11 +74,17 @@ def conjugate_gradients(
         length = square / tree.dot(direction.way, change)
         sound = (length > 0) & (length < jnp.inf)
         move = tree.where(sound, tree.add_scaled(move, length, direction), move)
-        new = Descent(move, slope + where(sound, length * square, 0), count + 1)
+        first = where(count == 0, square, old.first)
+        slope += where(sound, length * square, 0)
+        new = Descent(move, slope, jnp.sqrt(square / first), count + 1)
         going = sound & ~is_spent(acting) & (new.products < most)
-        return _Carry(going, new, tree.add_scaled(left, -length, change), direction, square, kept)
+        return _Carry(
+            going, new, tree.add_scaled(left, -length, change), direction, square, first, kept
+        )
 
     still, zero = tree.full_like(Move(force, force), 0), jnp.zeros((), tree.dtype(force))
     kept = jnp.zeros((2, keep, tree.size(force)), zero.dtype) if keep else None
-    start = _Carry(most > 0, Descent(still, zero, jnp.int32(0)), force, still, zero + jnp.inf, kept)
+    start = _Carry(
+        most > 0, Descent(still, zero, zero, jnp.int32(0)), force, still, zero + jnp.inf, zero, kept
+    )
     return jax.lax.while_loop(lambda carry: carry.going, improve, start).descent

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from .._backend.compiler import SELDOM
 from .._util import tree
 from ..core.metric import Metric
 from ..core.solver import Report
@@ -40,11 +41,12 @@ def look(
     passed = jnp.logical_and(wanted, status == Status.converged.value)
     occasion = Occasion(steps, tol, passed, jnp.logical_and(slow, (status == running) & (tol > 0)))
     fixed, metric, memory = tree.constant((point, metric, memory))
-    leap = jax.lax.cond(
-        eqxi.unvmap_any(occasion.passed | occasion.slow),
-        lambda: structure.leap(fixed, metric, memory, occasion),
-        lambda: Leap(jnp.array(False), fixed, memory, jnp.int32(0)),
-    )
+    with jax.named_scope(SELDOM):
+        leap = jax.lax.cond(
+            eqxi.unvmap_any(occasion.passed | occasion.slow),
+            lambda: structure.leap(fixed, metric, memory, occasion),
+            lambda: Leap(jnp.array(False), fixed, memory, jnp.int32(0)),
+        )
     # To an unrolled derivative the move is a constant.
     leap = leap._replace(point=tree.add(leap.point, tree.sub(point, fixed)))
     refuted, unread = leap.found & passed, (leap.point, jnp.ones_like(report.error), running)

@@ -12,8 +12,9 @@ from ...core.solver import AbstractSolver
 from ...method.adaptive import Adaptive
 from ...method.classic import Classic
 from ...sets.congruence import with_scaled_rows
+from ..degree import degree_of
 from ..problem import Lagrangian
-from ..quadratic import recognise, with_degree
+from ..quadratic import recognise
 from . import kinks as _kinks
 from .feasibility import with_search
 from .packed import Packed
@@ -44,7 +45,9 @@ def make_lifted_task(
         problem, start = Packed.lift(problem, start)
         X, Y = with_scaled_rows((problem.X, problem.Y))
         problem = dataclasses.replace(problem, X=X, Y=Y)
-    problem = with_degree(problem, start)
-    problem = problem if isinstance(solver, Classic) else recognise(problem)
+    if problem.symmetric:
+        degree = degree_of(problem.function, start)
+        problem = problem.curved_only(degree.x > 1, degree.y > 1)
+        problem = problem if isinstance(solver, Classic) else recognise(problem, degree)
     solver = with_search(problem, solver)
     return make_task(problem, solver, tol, max_steps, tree.dtype(start)), start

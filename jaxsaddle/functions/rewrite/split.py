@@ -26,6 +26,7 @@ from ...core.solution import Solution
 from ...core.status import Status
 from ...sets import AbstractSet, NonNegative, as_set
 from ...sets.product import product
+from ..degree import degree_of
 from ..function import AbstractFunction
 from ..problem import Lagrangian
 from ..rolling import rolled
@@ -80,6 +81,11 @@ class Split(AbstractRewriting):
     def assemble(
         cls, problem: Lagrangian, divisions: Point, multipliers: Any
     ) -> tuple[Lagrangian, Point]:
+        if all(problem.sizes):  # The elastic term would pass for curvature of the user's.
+            degree = degree_of(problem.function, Point(*(d.start for d in divisions)))
+            problem = problem.curved_only(
+                *(degree[k] > 1 or bool(divisions[k].links) for k in (0, 1))
+            )
         start = Point(*(Lifted(d.start, tuple(d.copies), ()) for d in divisions))
         one = np.ones((), tree.dtype(start))
         split = cls(
