@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import ArrayLike, PyTree
 
 from .._util import tree
-from ..linalg.steps import AbstractMatrixStep
+from ..linalg.steps import AbstractMatrixStep, DenseStep
 from ..sets import AbstractSet
 
 
@@ -19,6 +19,11 @@ class Metric(NamedTuple):
 def apply(step: PyTree, v: PyTree) -> PyTree:
     """Return step·v."""
     return step.apply(v) if isinstance(step, AbstractMatrixStep) else tree.mul(step, v)
+
+
+def longer(step: PyTree, factor: float) -> PyTree:
+    """Return factor·step."""
+    return tree.scale(factor**0.5 if isinstance(step, DenseStep) else factor, step)
 
 
 def confine(space: AbstractSet, v: PyTree, step: PyTree) -> PyTree:

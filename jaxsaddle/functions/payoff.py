@@ -26,6 +26,11 @@ class Payoff(NamedTuple):
     value: Float[Array, ""]  # NaN where L or its gradient is not finite
     force: PyTree  # its gradient, without that of the player's term
     curvature: Callable[[PyTree], PyTree]  # by how much a move lowers the force
+    answer: PyTree  # where the opponent's step ends
+
+
+def paired(own: int, mine: PyTree, theirs: PyTree) -> Point:
+    return Point(theirs, mine) if own else Point(mine, theirs)
 
 
 def payoff(problem: "Lagrangian", own: int, point: Point, metric: Metric, units: Point) -> Payoff:
@@ -37,16 +42,16 @@ def payoff(problem: "Lagrangian", own: int, point: Point, metric: Metric, units:
     force = tree.scale(sign, gradient[own])
 
     def bend(mine: PyTree, theirs: PyTree) -> Point:
-        return tree.scale(-sign, change(Point(theirs, mine) if own else Point(mine, theirs))[1])
+        return tree.scale(-sign, change(paired(own, mine, theirs))[1])
 
     if not problem.sizes[other]:
-        return Payoff(value, force, lambda v: bend(v, zeros[other])[own])
+        return Payoff(value, force, lambda v: bend(v, zeros[other])[own], point[other])
     opponent = sets[other], point[other], tree.scale(-sign, gradient[other]), metric[other]
     (moved, acted), answers = proximal_step(*opponent), face(*opponent)[1]
     answer = tree.sub(moved, point[other])
     value += sets[other].value(moved) - tree.dot(answer, tree.add_scaled(opponent[2], -0.5, acted))
     curvature = lambda v: bend(v, answers(bend(v, zeros[other])[other])[0])[own]
-    return Payoff(value, tree.sub(force, bend(zeros[own], answer)[own]), curvature)
+    return Payoff(value, tree.sub(force, bend(zeros[own], answer)[own]), curvature, moved)
 
 
 def face(space: AbstractSet, z: PyTree, force: PyTree, step: PyTree) -> tuple[PyTree, Face]:

@@ -17,14 +17,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._backend.sharding import on_one_device
 from .._util import tree
 from .._util.inline import clip, where
-from ..core.metric import Metric
+from ..core.metric import Metric, longer
 from ..core.problem import Point
 from ..linalg.conjugate import Descent, Move, conjugate_gradients
 from ..method.structure import Leap, Occasion
 from ..sets import Free
 from .curvature import FULL_UP_TO
 from .memory import Memory
-from .payoff import Payoff, face, payoff
+from .payoff import Payoff, face, paired, payoff
 
 if TYPE_CHECKING:
     from .structure import FunctionStructure
@@ -45,6 +45,9 @@ CORRECTIONS, BACKTRACK = 12, 4
 # A leap costs a slow solve the speed that its plain steps have built up. So it takes no less than
 # this part of a step, and none that leaves this part of the force, as on a broad spectrum.
 SHORTEST, FORCING = 0.01, 0.35
+# The multipliers of equations answer with this many of their steps. Fewer than a block has would let
+# them run on far beyond the answer while the player cannot follow.
+PENALTY = 100
 # A step ends with a projection whose normal outweighs it by the rounding unit to minus this power,
 # so that it stops at a term's kink. A face is read off a normal that is this part of the step.
 FIRM_POWER, SOFT = 0.3, 0.01
@@ -67,12 +70,15 @@ def leap(
         # Learned steps vary with the motion, which would scatter a cluster of eigenvalues.
         if not structure.full[own]:
             steps[own] = plain[own]
-        # An opponent in a set changes its face after each step, and a slow solve gains nothing.
-        helps = isinstance(problem._sets[1 - own], Free) or not problem.sizes[1 - own]
-        slow = occasion.slow & (helps and not problem.stepwise)
+        other = 1 - own
+        equations = isinstance(problem._sets[other], Free) and not problem.curved[other]
+        if equations:
+            steps[other] = longer(steps[other], PENALTY)
+        # Against any other opponent the plain steps would undo a leap, or swing ever wider.
+        slow = occasion.slow & ((equations or not problem.sizes[other]) and not problem.stepwise)
         search = _Search(structure, own, Metric(*steps), memory, occasion)
         last = search.run(end, ~found & (occasion.passed | slow))
-        end = search.placed(end, tree.where(last.found, last.point, end[own]))
+        end = tree.where(last.found, paired(own, last.point, last.answer), end)
         found, calls = found | last.found, calls + last.calls
     now, was = (_length(z, units) for z in (end, point))
     return Leap(found, end, memory._replace(trend=memory.trend.grown(now, was)), calls)
@@ -94,7 +100,8 @@ class _Round(NamedTuple):
     going: Bool[Array, ""]
     found: Bool[Array, ""]
     point: PyTree  # to try next, or the one found
-    normal: PyTree  # there
+    answer: PyTree  # of the opponent, to the last point tried
+    normal: PyTree  # at `point`
     stretch: Float[Array, ""]
     opening: Float[Array, ""]  # the payoff at the start
     corrected: Float[Array, ""]  # that of the point which this one corrects, or else −∞
@@ -128,27 +135,28 @@ class _Search:
         self.most = jnp.minimum(clip(occasion.steps // PRODUCTS_PART, least, MOST_PRODUCTS), 4 * n)
         self.keep = min(n, KEPT // n) if on_one_device(self.problem) else 0
 
-    def placed(self, point: Point, v: PyTree) -> Point:
-        return point._replace(**{"xy"[self.own]: v})
-
     def _cost(self, v: PyTree) -> Float[Array, ""]:
         """That of an error in `v` which is too fine to count."""
         return tree.dot(tree.mul(self.ridge, v), v)
 
+    def _is_thorough(self, step: _Step) -> Bool[Array, ""]:
+        return self.passed | (step.descent.left < FORCING)
+
     def run(self, point: Point, wanted: Bool[Array, ""]) -> _Round:
         """Each round takes the payoff at a point, first at `point`, and proposes the next."""
-        problem, z = self.problem, point[self.own]
+        problem, z, theirs = self.problem, point[self.own], point[1 - self.own]
         players = [space for space, n in zip(problem._sets, problem.sizes, strict=True) if n]
         corrections = CORRECTIONS * any(not isinstance(space, Free) for space in players)
-        shortest, blur = self.tol * self._cost(self.memory.scales.size[self.own]), self._cost(z)
+        size, blur = self._cost(self.memory.scales.size[self.own]), self._cost(z)
 
         def attempt(old: _Round) -> _Round:
-            there, opens = self.placed(point, old.point), old.solves == 0
+            there, opens = paired(self.own, old.point, theirs), old.solves == 0
             here = payoff(problem, self.own, there, self.metric, self.memory.units)
             opening = where(opens, here.value, old.opening)
             slight = GAIN * self.tol * jnp.abs(opening)
             found = here.value - opening > slight + self._cost(old.point)
             solves = ~found & (here.value > old.corrected) & (old.solves <= corrections)
+            solves &= opens | self._is_thorough(old.first)
             normal, most = tree.where(opens, here.force, old.normal), where(solves, self.most, 0)
             new = self._step(here, old.point, normal, old.stretch, slight + blur, most)
             first = tree.where(opens, new, old.first)
@@ -156,16 +164,19 @@ class _Search:
             end, normal = self._end(*tree.where(solves, (new, 1), (first, part)))
 
             going = ~found & (part * first.descent.slope > slight + blur)
-            going &= part**2 * self._cost(first.descent.move.way) > shortest
-            going &= self.passed | ((part >= SHORTEST) & (first.descent.left < FORCING))
-            tried = tree.where(found, old.point, end), normal, new.stretch
+            length = part**2 * self._cost(first.descent.move.way) / size
+            going &= (length > self.tol) & (self.passed | (part >= SHORTEST))
+            going &= self._is_thorough(first) | (length > 1)
+            tried = tree.where(found, old.point, end), here.answer, normal, new.stretch
             payoffs = opening, where(solves & ~opens, here.value, -jnp.inf)
             counts = old.solves + solves, old.calls + len(players) * (new.descent.products + 1)
             return _Round(going, found, *tried, *payoffs, first, part, *counts)
 
         one, none = jnp.ones_like(self.tol), jnp.int32(0)
         blank = _Step(z, Descent(Move(z, z), one, one, none), z, one)
-        start = _Round(wanted, none > 0, z, z, one, one, -jnp.inf * one, blank, one, none, none)
+        start = _Round(
+            wanted, none > 0, z, theirs, z, one, one, -jnp.inf * one, blank, one, none, none
+        )
         return jax.lax.while_loop(lambda state: state.going, attempt, start)
 
     def _step(
