@@ -19,7 +19,7 @@ from .._util import tree
 from .._util.inline import clip, where
 from ..core.metric import Metric, longer
 from ..core.problem import Point
-from ..linalg.conjugate import Descent, Move, conjugate_gradients
+from ..linalg.conjugate import Move, Resolution, conjugate_gradients
 from ..method.structure import Leap, Occasion
 from ..sets import Free
 from .curvature import FULL_UP_TO
@@ -45,8 +45,8 @@ CORRECTIONS, BACKTRACK = 12, 4
 # A leap costs a slow solve the speed that its plain steps have built up. So it takes no less than
 # this part of a step, and none that leaves this part of the force, as on a broad spectrum.
 SHORTEST, FORCING = 0.01, 0.35
-# The multipliers of equations answer with this many of their steps. Fewer than a block has would let
-# them run on far beyond the answer while the player cannot follow.
+# The multipliers of equations answer with this many of their steps. Fewer than a block has would
+# let them run on far beyond the answer while the player cannot follow.
 PENALTY = 100
 # A step ends with a projection whose normal outweighs it by the rounding unit to minus this power,
 # so that it stops at a term's kink. A face is read off a normal that is this part of the step.
@@ -91,7 +91,8 @@ def _length(point: Point, units: Point) -> Array:
 
 class _Step(NamedTuple):
     start: PyTree
-    descent: Descent
+    move: Move
+    left: Float[Array, ""]  # the part of the force that it does not balance
     normal: PyTree  # the force that the set takes at the start
     stretch: Float[Array, ""]  # of the metric, in which that force would go as far as the step
 
@@ -130,50 +131,48 @@ class _Search:
         # The units may be those of a far smaller point, and then `memory.energy` does not fit them.
         energy = tree.dot(terms, memory.units) / tree.total(tree.div(size, memory.units))
         fine = jnp.maximum(RESOLVED * occasion.tol, ULPS * self.eps) ** 2
-        self.ridge = tree.map(lambda unit: fine * energy / unit / unit, memory.units[own])
+        ridge = tree.map(lambda unit: fine * energy / unit / unit, memory.units[own])
+        self.resolution = Resolution(ridge, tree.scale(ULPS * self.eps, terms[own]))
         least = LEAST_PRODUCTS + n * (n <= FULL_UP_TO)
         self.most = jnp.minimum(clip(occasion.steps // PRODUCTS_PART, least, MOST_PRODUCTS), 4 * n)
         self.keep = min(n, KEPT // n) if on_one_device(self.problem) else 0
 
-    def _cost(self, v: PyTree) -> Float[Array, ""]:
-        """That of an error in `v` which is too fine to count."""
-        return tree.dot(tree.mul(self.ridge, v), v)
-
     def _is_thorough(self, step: _Step) -> Bool[Array, ""]:
-        return self.passed | (step.descent.left < FORCING)
+        return self.passed | (step.left < FORCING)
 
     def run(self, point: Point, wanted: Bool[Array, ""]) -> _Round:
         """Each round takes the payoff at a point, first at `point`, and proposes the next."""
         problem, z, theirs = self.problem, point[self.own], point[1 - self.own]
         players = [space for space, n in zip(problem._sets, problem.sizes, strict=True) if n]
         corrections = CORRECTIONS * any(not isinstance(space, Free) for space in players)
-        size, blur = self._cost(self.memory.scales.size[self.own]), self._cost(z)
+        cost = self.resolution.cost
+        size, blur = cost(self.memory.scales.size[self.own]), cost(z)
 
         def attempt(old: _Round) -> _Round:
             there, opens = paired(self.own, old.point, theirs), old.solves == 0
             here = payoff(problem, self.own, there, self.metric, self.memory.units)
             opening = where(opens, here.value, old.opening)
             slight = GAIN * self.tol * jnp.abs(opening)
-            found = here.value - opening > slight + self._cost(old.point)
+            found = here.value - opening > slight + cost(old.point)
             solves = ~found & (here.value > old.corrected) & (old.solves <= corrections)
             solves &= opens | self._is_thorough(old.first)
             normal, most = tree.where(opens, here.force, old.normal), where(solves, self.most, 0)
-            new = self._step(here, old.point, normal, old.stretch, slight + blur, most)
+            new, products = self._step(here, old.point, normal, old.stretch, slight + blur, most)
             first = tree.where(opens, new, old.first)
             part = where(solves, old.part, old.part / BACKTRACK)
             end, normal = self._end(*tree.where(solves, (new, 1), (first, part)))
 
-            going = ~found & (part * first.descent.slope > slight + blur)
-            length = part**2 * self._cost(first.descent.move.way) / size
+            going = ~found & (part * first.move.slope > slight + blur)
+            length = part**2 * cost(first.move.way) / size
             going &= (length > self.tol) & (self.passed | (part >= SHORTEST))
             going &= self._is_thorough(first) | (length > 1)
             tried = tree.where(found, old.point, end), here.answer, normal, new.stretch
             payoffs = opening, where(solves & ~opens, here.value, -jnp.inf)
-            counts = old.solves + solves, old.calls + len(players) * (new.descent.products + 1)
+            counts = old.solves + solves, old.calls + len(players) * (products + 1)
             return _Round(going, found, *tried, *payoffs, first, part, *counts)
 
         one, none = jnp.ones_like(self.tol), jnp.int32(0)
-        blank = _Step(z, Descent(Move(z, z), one, one, none), z, one)
+        blank = _Step(z, Move(z, z, one), one, z, one)
         start = _Round(
             wanted, none > 0, z, theirs, z, one, one, -jnp.inf * one, blank, one, none, none
         )
@@ -181,7 +180,7 @@ class _Search:
 
     def _step(
         self, here: Payoff, z: PyTree, normal: PyTree, stretch: Array, slight: Array, most: Array
-    ) -> _Step:
+    ) -> tuple[_Step, Int[Array, ""]]:
         """On the face that `normal` presses z against, until at most a `slight` gain is left."""
         space, t, is_free = self.space, self.metric[self.own], isinstance(self.space, Free)
         soft = t if is_free else tree.scale(jnp.maximum(SOFT * stretch, 1), t)
@@ -192,20 +191,20 @@ class _Search:
             slope = tree.zero_nonfinite(jax.grad(space.value)(landed))
         normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
 
-        curvature = lambda v: tree.add(here.curvature(v), tree.mul(self.ridge, v))
-        is_spent = lambda left: tree.dot(left, tree.div(left, self.ridge)) <= slight
         force = tree.sub(here.force, normal)
-        descent = conjugate_gradients(curvature, answers, force, is_spent, most, self.keep)
+        move, left, products = conjugate_gradients(
+            here.curvature, answers, force, self.resolution, slight, most, self.keep
+        )
         if not is_free:
-            way = descent.move.way
+            way = move.way
             long, pushed = tree.dots((way, tree.div(way, t)), (normal, tree.mul(normal, t)))
             stretch = jnp.fmax(jnp.minimum(jnp.sqrt(long / pushed), 1 / self.eps), stretch)
-        return _Step(z, descent, normal, stretch)
+        return _Step(z, move, left, normal, stretch), products
 
     def _end(self, step: _Step, part: Array) -> tuple[PyTree, PyTree]:
         """Where in the set a `part` of the step ends, and the force that the set takes there."""
-        start, (move, *_), normal, stretch = step
-        end, normal = tree.add_scaled((start, normal), part, tuple(move))
+        start, move, _, normal, stretch = step
+        end, normal = tree.add_scaled((start, normal), part, (move.way, move.resisted))
         if isinstance(self.space, Free):
             return end, normal
         stretch = jnp.minimum(part * stretch * self.eps**-FIRM_POWER, 1 / self.eps)
