@@ -37,6 +37,12 @@ def keyboard():
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.fixture
+def without_leaps(monkeypatch):
+    """For tests of what else speeds up a slow solve."""
+    monkeypatch.setattr("jaxsaddle.method.leaps.FIRST", 2**30)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""

@@ -54,7 +54,8 @@ class Classic(AbstractSolver):
     3. direction: d = (−∇x L(x, η), ∇y L(ξ, y)), projected on cones of feasible directions;
     4. update: (x, y) ← Π((x, y) + τd), with τ = γE/‖d‖².
 
-    The squared distance to every saddle point falls by at least γ(2 − γ)E²/‖d‖².
+    The squared distance to every saddle point falls by at least γ(2 − γ)E²/‖d‖². Only where the
+    solve would end far up a flat valley does it leap down, as the default solver does.
 
     Args:
         perturbation: `GradientStep()`, `GapMaximization()`, `Proximal()` or your own.

@@ -7,6 +7,8 @@ import pytest
 
 import jaxsaddle as js
 
+pytestmark = pytest.mark.usefixtures("without_leaps")
+
 N, POSITIVE = 600, js.sets.NonNegative()
 FIRST_NEWTON = 320 + 2 * N
 PLACES = np.linspace(0, 1, N)

@@ -10,6 +10,8 @@ import jaxsaddle as js
 from jaxsaddle.core.problem import Point
 from jaxsaddle.method.newton import chain
 
+pytestmark = pytest.mark.usefixtures("without_leaps")
+
 N, WEIGHT, SOON = 2400, 50.0, 4100
 BENDS = np.array([500, 1100, 1500, 2000])
 

@@ -20,6 +20,8 @@ from jaxsaddle.method.newton import condensing, system, working
 from jaxsaddle.method.newton.scaled import Scaled
 from jaxsaddle.sets import L1, Free, NonNegative, PSDCone, SecondOrderCone, Simplex
 
+pytestmark = pytest.mark.usefixtures("without_leaps")
+
 
 def least(objective, constraints=()):
     model = cp.Problem(cp.Minimize(objective), constraints)

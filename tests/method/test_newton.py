@@ -17,6 +17,8 @@ from jaxsaddle.core.problem import Point
 from jaxsaddle.method.newton import system, working
 from jaxsaddle.method.newton.scaled import Scaled
 
+pytestmark = pytest.mark.usefixtures("without_leaps")
+
 POSITIVE = js.sets.NonNegative()
 
 

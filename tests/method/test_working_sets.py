@@ -13,6 +13,8 @@ from jaxsaddle.method.newton import system, working
 from jaxsaddle.sets import L1, Box, Simplex
 from jaxsaddle.sets.bounds import bounds, slopes
 
+pytestmark = pytest.mark.usefixtures("without_leaps")
+
 
 @pytest.mark.long
 def test_basis_pursuit_with_correlated_columns_and_a_bound():
