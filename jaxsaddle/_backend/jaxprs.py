@@ -1,5 +1,6 @@
 """Reading traced programs, and comparing them by form. JAX goes by identity, and compiles anew."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -25,6 +26,16 @@ def equations(jaxpr: Jaxpr, without: str | None = None) -> Iterator[JaxprEqn]:
                 if id(inner) not in seen:
                     seen.add(id(inner))
                     waiting.append(inner)
+
+
+def multiply_adds(jaxpr: Jaxpr) -> int:
+    """Those of its matrix products, with the body of a loop counted once."""
+
+    def work(eqn: Any) -> int:
+        (summed, _), _ = eqn.params["dimension_numbers"]
+        return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[k] for k in summed)
+
+    return sum(work(eqn) for eqn in equations(jaxpr) if eqn.primitive.name == "dot_general")
 
 
 def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:

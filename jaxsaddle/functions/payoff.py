@@ -4,22 +4,29 @@ For an L that is linear in the opponent this is the augmented Lagrangian, with t
 as its penalty. The answer can only lower the payoff, so at a saddle point no move raises it.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.jaxprs import multiply_adds
 from .._util import tree
 from .._util.inline import where
 from ..core.metric import Metric, apply, proximal_step
 from ..core.problem import Point
 from ..linalg.conjugate import Face
-from ..linalg.jacobian import linearize
+from ..linalg.jacobian import UNSUPPORTED, linearize
 from ..sets import AbstractSet, Free
 
 if TYPE_CHECKING:
     from .problem import Lagrangian
+
+# A face of over this many entries is dear if a product with it takes this many multiply-adds, and
+# this many for each number of the point and the data.
+SMALL, CHEAP, DEAR = 256, 2**21, 64
 
 
 class Payoff(NamedTuple):
@@ -67,3 +74,19 @@ def face(space: AbstractSet, z: PyTree, force: PyTree, step: PyTree) -> tuple[Py
         return move, tree.div(move, step)
 
     return landed, answers
+
+
+def term_slope(space: AbstractSet, z: PyTree) -> PyTree:
+    """The gradient of the set's term, and zero wherever autodiff finds none."""
+    if space.has_term:
+        with contextlib.suppress(*UNSUPPORTED):
+            return tree.zero_nonfinite(jax.grad(space.value)(z))
+    return tree.full_like(z, 0)
+
+
+def is_dear(space: AbstractSet, z: PyTree, step: PyTree, data: int) -> bool:
+    """Whether a product with a `face` would dwarf one with the `data`, as for a large spectrum."""
+    if isinstance(space, Free) or tree.size(z) <= SMALL:
+        return False
+    answers = jax.make_jaxpr(lambda z, step: face(space, z, z, step)[1](z))(z, step)
+    return multiply_adds(answers.jaxpr) > max(CHEAP, DEAR * (tree.size(z) + data))

@@ -24,7 +24,7 @@ from ..method.structure import Leap, Occasion
 from ..sets import Free
 from .curvature import FULL_UP_TO
 from .memory import Memory
-from .payoff import Payoff, face, paired, payoff
+from .payoff import Payoff, face, is_dear, paired, payoff, term_slope
 
 if TYPE_CHECKING:
     from .structure import FunctionStructure
@@ -51,6 +51,8 @@ PENALTY = 100
 # A step ends with a projection whose normal outweighs it by the rounding unit to minus this power,
 # so that it stops at a term's kink. A face is read off a normal that is this part of the step.
 FIRM_POWER, SOFT = 0.3, 0.01
+# Two slopes of a term disagree if they differ by the rounding unit to this power.
+DOUBT_POWER = 0.5
 
 
 def leap(
@@ -65,6 +67,8 @@ def leap(
     lengths = tree.map(lambda unit: unit * (unit / memory.energy), units)
     plain = Metric(problem.X.admit(lengths.x), problem.Y.admit(lengths.y))
     found, end, calls = jnp.array(False), point, jnp.int32(0)
+    if any(is_dear(problem._sets[k], point[k], plain[k], structure.data) for k in (0, 1)):
+        return Leap(found, point, memory, calls)
     for own in structure.curved:
         steps = list(plain if metric is None else metric)
         # Learned steps vary with the motion, which would scatter a cluster of eigenvalues.
@@ -173,9 +177,8 @@ class _Search:
 
         one, none = jnp.ones_like(self.tol), jnp.int32(0)
         blank = _Step(z, Move(z, z, one), one, z, one)
-        start = _Round(
-            wanted, none > 0, z, theirs, z, one, one, -jnp.inf * one, blank, one, none, none
-        )
+        tried, payoffs = (z, theirs, z, one), (one, -jnp.inf * one)
+        start = _Round(wanted, none > 0, *tried, *payoffs, blank, one, none, none)
         return jax.lax.while_loop(lambda state: state.going, attempt, start)
 
     def _step(
@@ -185,11 +188,17 @@ class _Search:
         space, t, is_free = self.space, self.metric[self.own], isinstance(self.space, Free)
         soft = t if is_free else tree.scale(jnp.maximum(SOFT * stretch, 1), t)
         landed, answers = face(space, z, normal, soft)
-        # Read off a proximal step, the slope of a term would bear the rounding of the point.
-        slope = tree.full_like(z, 0)
-        if space.has_term:
-            slope = tree.zero_nonfinite(jax.grad(space.value)(landed))
-        normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
+        if not is_free:
+            # Read off the proximal step, the slope of a term bears the rounding of the point. But
+            # if its `value` tells another, as when a user left that out, the payoff is not known.
+            slope, read = term_slope(space, landed), tree.div(tree.sub(z, landed), soft)
+            doubt = answers(tree.sub(tree.add(normal, read), slope))[1]
+            scale = tree.add(self.memory.scales.terms[self.own], tree.div(tree.absolute(z), soft))
+            scale = tree.add(scale, tree.absolute(normal))
+            most = where(tree.largest(tree.div(doubt, scale)) > self.eps**DOUBT_POWER, 0, most)
+            normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
+        else:
+            normal = tree.full_like(z, 0)
 
         force = tree.sub(here.force, normal)
         move, left, products = conjugate_gradients(

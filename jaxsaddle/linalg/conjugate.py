@@ -92,10 +92,10 @@ def conjugate_gradients(
         sound, spent = (length > 0) & (length < jnp.inf), hidden <= slight
         move = tree.where(sound, tree.add_scaled(old.move, length, direction), old.move)
         margin = move.slope - tree.dot(noise, tree.absolute(move.way))
-        sure = tree.where(margin > old.margin, (move, margin), (old.sure, old.margin))
+        sure, margin = tree.where(margin > old.margin, (move, margin), (old.sure, old.margin))
         left, first = tree.add_scaled(left, -length, change), where(count == 0, square, old.first)
         going = sound & ~spent & (count + 1 < most)
-        return _Carry(going, spent, count + 1, move, *sure, direction, left, first, kept)
+        return _Carry(going, spent, count + 1, move, sure, margin, direction, left, first, kept)
 
     zeros, zero = tree.full_like(force, 0), jnp.zeros((), tree.dtype(force))
     kept = jnp.zeros((2, keep, tree.size(force)), zero.dtype) if keep else None

@@ -140,7 +140,7 @@ def _leap(
     """Go on from a better point, if there is one. A `last` merit of zero tells the next review."""
     # In a batch, a member that has ended is reviewed at its last step again and again.
     is_new = (old.began < steps) | (old.number == 0)
-    slow = leaps.is_slow(steps, has_leapt=old.last == 0)
+    slow = leaps.is_slow(steps, old.last == 0, report.error, tol)
     found, report = leaps.look(
         structure, report, state.metric, state.memory, steps, tol, slow, is_new
     )

@@ -12,15 +12,16 @@ from ..core.solver import Report
 from ..core.status import Status
 from .structure import Leap, Occasion, Structure
 
-# A solve is slow after this many steps, and again whenever they have doubled. For this many steps
-# from then, each leap is followed by another at the next review.
+# A solve is slow after this many steps, unless it has half of its digits, and again whenever they
+# have doubled. For this many steps from then, each leap is followed by another at the next review.
 FIRST, WINDOW = 80, 400
 
 
-def is_slow(steps: Array, has_leapt: Array) -> Bool[Array, ""]:
+def is_slow(steps: Array, has_leapt: Array, error: Array, tol: Array) -> Bool[Array, ""]:
     doublings = 31 - jax.lax.clz(jnp.maximum(jax.lax.div(steps, jnp.int32(FIRST)), 1))
     since = steps - (FIRST << doublings)
-    return (since == 0) | (has_leapt & (since > 0) & (since < WINDOW))
+    is_halfway = (steps == FIRST) & (error * error <= tol)
+    return ((since == 0) & ~is_halfway) | (has_leapt & (since > 0) & (since < WINDOW))
 
 
 def look(

@@ -9,6 +9,7 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks import campaign
+from jaxsaddle.functions import payoff
 from jaxsaddle.sets import Ball, Box, NonNegative, Simplex
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*:jaxsaddle.ConvergenceWarning")
@@ -141,6 +142,27 @@ def test_a_factor_model_is_fitted_long_before_the_second_stage():
     np.testing.assert_allclose(pull[w != 0], np.sign(w[w != 0]), atol=1e-3)
 
 
+class Shrinks(js.sets.AbstractSet):
+    """The term |v|, without a value."""
+
+    def project(self, v, step=1.0):
+        return v - jnp.clip(v, -step, step)
+
+
+class ShrinksOnTheHost(Shrinks):
+    def value(self, v):
+        total = lambda v: np.asarray(abs(v).sum())
+        return jax.pure_callback(total, jax.ShapeDtypeStruct((), v.dtype), v)
+
+
+@pytest.mark.parametrize("term", [Shrinks(), ShrinksOnTheHost()])
+def test_a_term_whose_value_has_no_slope_refutes_no_answer(term):
+    c = np.array([3.0, -2, 0.5])
+    sol = js.minimize(lambda w: ((w - c) ** 2).sum() / 2, np.zeros(3), X=term, max_steps=200)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, [2, -1, 0], atol=1e-6)
+
+
 def test_unrolled_steps_are_not_cut_short_by_a_leap():
     """The derivative of a leap is not known, so one would leave that of the answer unfinished."""
     Q = np.eye(3) * 1e-3 + 1
@@ -168,3 +190,9 @@ def test_only_a_player_that_curves_compiles_a_leap(L, constraint, curved):
     X = None if constraint is None else js.sets.Constraints(constraint)
     run = js.init(L, np.ones(2), np.ones(2) / 2, X, Simplex())
     assert run.task.problem.structure.curved == curved
+
+
+def test_only_a_large_spectrum_is_too_dear_for_a_leap():
+    dear = lambda space, *shape: payoff.is_dear(space, jnp.ones(shape), jnp.ones(shape), 0)
+    assert dear(js.sets.NuclearNorm(1.0), 400, 100) and dear(js.sets.PSDCone(), 150, 150)
+    assert not dear(js.sets.PSDCone(), 30, 30) and not dear(js.sets.GroupL2(1.0), 400, 100)
