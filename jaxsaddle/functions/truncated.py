@@ -19,7 +19,7 @@ from .._util import tree
 from .._util.inline import clip, where
 from ..core.metric import Metric, longer
 from ..core.problem import Point
-from ..linalg.conjugate import Move, Resolution, conjugate_gradients
+from ..linalg.conjugate import Face, Move, Resolution, conjugate_gradients
 from ..method.structure import Leap, Occasion
 from ..sets import Free
 from .curvature import FULL_UP_TO
@@ -185,29 +185,29 @@ class _Search:
         self, here: Payoff, z: PyTree, normal: PyTree, stretch: Array, slight: Array, most: Array
     ) -> tuple[_Step, Int[Array, ""]]:
         """On the face that `normal` presses z against, until at most a `slight` gain is left."""
-        space, t, is_free = self.space, self.metric[self.own], isinstance(self.space, Free)
-        soft = t if is_free else tree.scale(jnp.maximum(SOFT * stretch, 1), t)
-        landed, answers = face(space, z, normal, soft)
-        if not is_free:
-            # Read off the proximal step, the slope of a term bears the rounding of the point. But
-            # if its `value` tells another, as when a user left that out, the payoff is not known.
-            slope, read = term_slope(space, landed), tree.div(tree.sub(z, landed), soft)
-            doubt = answers(tree.sub(tree.add(normal, read), slope))[1]
-            scale = tree.add(self.memory.scales.terms[self.own], tree.div(tree.absolute(z), soft))
-            scale = tree.add(scale, tree.absolute(normal))
-            most = where(tree.largest(tree.div(doubt, scale)) > self.eps**DOUBT_POWER, 0, most)
-            normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
-        else:
-            normal = tree.full_like(z, 0)
+        space, t = self.space, self.metric[self.own]
 
-        force = tree.sub(here.force, normal)
-        move, left, products = conjugate_gradients(
-            here.curvature, answers, force, self.resolution, slight, most, self.keep
-        )
-        if not is_free:
-            way = move.way
-            long, pushed = tree.dots((way, tree.div(way, t)), (normal, tree.mul(normal, t)))
-            stretch = jnp.fmax(jnp.minimum(jnp.sqrt(long / pushed), 1 / self.eps), stretch)
+        def solve(answers: Face, force: PyTree, most: Array) -> tuple[Move, Array, Array]:
+            limits = self.resolution, slight, most, self.keep
+            return conjugate_gradients(here.curvature, answers, force, *limits)
+
+        if isinstance(space, Free):
+            move, left, products = solve(face(space, z, normal, t)[1], here.force, most)
+            return _Step(z, move, left, tree.full_like(z, 0), stretch), products
+        soft = tree.scale(jnp.maximum(SOFT * stretch, 1), t)
+        landed, answers = face(space, z, normal, soft)
+        # Read off the proximal step, the slope of a term bears the rounding of the point. But if
+        # its `value` tells another, as when a user left that out, the payoff is not known.
+        slope, read = term_slope(space, landed), tree.div(tree.sub(z, landed), soft)
+        doubt = answers(tree.sub(tree.add(normal, read), slope))[1]
+        scale = tree.add(self.memory.scales.terms[self.own], tree.div(tree.absolute(z), soft))
+        scale = tree.add(scale, tree.absolute(normal))
+        most = where(tree.largest(tree.div(doubt, scale)) > self.eps**DOUBT_POWER, 0, most)
+        normal = tree.sub(normal, answers(tree.sub(normal, slope))[1])
+
+        move, left, products = solve(answers, tree.sub(here.force, normal), most)
+        long, pushed = tree.dots((move.way, tree.div(move.way, t)), (normal, tree.mul(normal, t)))
+        stretch = jnp.fmax(jnp.minimum(jnp.sqrt(long / pushed), 1 / self.eps), stretch)
         return _Step(z, move, left, normal, stretch), products
 
     def _end(self, step: _Step, part: Array) -> tuple[PyTree, PyTree]:

@@ -10,6 +10,7 @@ from .._util import tree
 from ..core.metric import Metric
 from ..core.solver import Report
 from ..core.status import Status
+from .restart import times_doubled
 from .structure import Leap, Occasion, Structure
 
 # A solve is slow after this many steps, unless it has half of its digits, and again whenever they
@@ -18,8 +19,7 @@ FIRST, WINDOW = 80, 400
 
 
 def is_slow(steps: Array, has_leapt: Array, error: Array, tol: Array) -> Bool[Array, ""]:
-    doublings = 31 - jax.lax.clz(jnp.maximum(jax.lax.div(steps, jnp.int32(FIRST)), 1))
-    since = steps - (FIRST << doublings)
+    since = steps - (FIRST << times_doubled(steps, FIRST))
     is_halfway = (steps == FIRST) & (error * error <= tol)
     return ((since == 0) & ~is_halfway) | (has_leapt & (since > 0) & (since < WINDOW))
 

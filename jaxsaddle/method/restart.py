@@ -70,3 +70,8 @@ def is_due(epoch: Epoch, reading: Reading, steps: Array, tol: Array, longest: in
     if longest is not None:
         long |= steps - epoch.began >= longest
     return fell | turned | long
+
+
+def times_doubled(steps: Array, first: int) -> Array:
+    """How often the steps have doubled since they were `first`; zero before that."""
+    return 31 - jax.lax.clz(jnp.maximum(jax.lax.div(steps, jnp.int32(first)), 1))

@@ -69,14 +69,14 @@ def test_a_routing_game_is_not_called_nonconvex_for_what_lies_beyond_its_poles()
 
 
 @pytest.mark.parametrize("as_operator", [False, True])
-def test_steps_that_stop_short_of_an_edge_of_y_keep_their_length(as_operator):
+def test_steps_that_stop_short_of_an_edge_of_y_keep_their_length(as_operator, without_leaps):
     """The problem is too large, and the limit too early, for Newton steps."""
     c, w = np.exp(np.random.default_rng(0).normal(size=(2, 3000)))
     start, options = np.ones(3000), dict(args=(c, w), max_steps=380)
     if as_operator:
         sol = js.solve_monotone(lambda q, c, w: c - w / q, start, NonNegative(), **options)
     else:
-        L = lambda x, q, c, w: (x - 1) ** 2 + w @ jnp.log(q) - c @ q
+        L = lambda x, q, c, w: x * x + w @ jnp.log(q) - c @ q
         sol = js.solve(L, 1.0, start, Y=NonNegative(), **options)
     assert sol.success
     np.testing.assert_allclose(sol.x if as_operator else sol.y, w / c, rtol=1e-6)

@@ -13,6 +13,7 @@ from ..._util.inline import clip, where
 from ...core.problem import AbstractProblem, Point, Reading
 from ...linalg.jacobian import linearize
 from ...sets import Free
+from ..restart import times_doubled
 from . import chain, condensing, path, system, working
 from .restricted import Restricted
 from .scaled import Scaled, Vector
@@ -94,7 +95,7 @@ class Newton:
         self, point: Point, memory: PyTree, course: Course, steps: Array, tol: Array
     ) -> tuple[Point, Reading, Int[Array, ""]]:
         """The best point that Newton steps from `point` find, its reading, and the calls spent."""
-        tries = 31 - jax.lax.clz(jnp.maximum(steps // self.first, 1))
+        tries = times_doubled(steps, self.first)
         # Multipliers that have run away never come back, so every second try starts without them.
         shrink = where((tries % 2 == 1) & (course.trust < RUNAWAY), course.trust, 1)
         units = course.units._replace(y=tree.scale(shrink, course.units.y))
