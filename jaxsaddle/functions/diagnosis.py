@@ -1,5 +1,6 @@
 """Telling, from the course of a solve, that it will not converge and why."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,8 @@ ESCAPE, DRIVE = 1e12, 1e-6
 # From this growth on, a player may be running ahead, unless it outpulls its opponent by the root of
 # the growth or by the rounding unit to minus this power.
 RUNAWAY, RAY_POWER = 1e3, 0.25
+# Such a point is probed this many times as far out, at least.
+OUTSIDE = 16
 
 
 class Progress(NamedTuple):
@@ -73,6 +76,23 @@ class Pace(NamedTuple):
 
     ahead: Bool[Array, " 2"]  # it runs ahead of an opponent that could still answer it
     slopes: Float[Array, " 2"]  # the size of its residual, in its units
+
+
+def _grown(progress: Progress, trend: Trend, extent: Array) -> Float[Array, ""]:
+    """Odd units can make an answer look far, and so can a start beside an edge; hardly both."""
+    return jnp.minimum(jnp.exp(trend.growth), extent / (1 + progress.first_extent))
+
+
+def beyond(progress: Progress, trend: Trend, point: Point, alone: bool) -> Float[Array, ""]:
+    """How many times as far out to probe, or zero if the point has not grown.
+
+    Steps may never get far enough to judge. If x is `alone`, with no opponent who might answer on
+    the way, the probe goes the rest.
+    """
+    factor, eps = jnp.full_like(trend.growth, OUTSIDE), jnp.finfo(trend.growth.dtype).eps
+    if alone:
+        factor *= jnp.maximum(2 / eps**TINY_POWER / _grown(progress, trend, tree.largest(point)), 1)
+    return where(trend.growth > math.log(RUNAWAY), tree.zero_nonfinite(factor), 0)
 
 
 def judge(
@@ -122,13 +142,16 @@ def judge(
 
     overdue = (steps - PATIENCE) / (1 + PATIENCE_FACTOR) >= new.progressed + 1
     stuck = (overdue | ((new.idle >= IDLE_EPOCHS) & (steps > PATIENCE // 2))) & (tol > 0)
-    # Odd units can make an answer look far, and so can a start beside an edge; hardly both.
-    grown = jnp.minimum(jnp.exp(trend.growth), extent / (1 + new.first_extent))
+    grown = _grown(new, trend, extent)
     # As on exp(−x): the slope dies away while the point leaves and comes no nearer to passing.
     # The way down from a start high up on such a wall looks the same, and does not count.
     flattened = (slope < eps**3 * jnp.minimum(new.first_slope, 1 / eps)) & (grown > 2)
     # On its way out a point stops where rounding hides what drives it. So may one near an answer.
-    drifted = stuck & (grown > eps**-TINY_POWER) & where(extents.x >= extents.y, *found.outward)
+    # A leap may end so far out that the gradient is all rounding, and only values show the drive.
+    leader, least = extents.x >= extents.y, max(DRIVE, 100 * eps)
+    outward = where(leader, *found.outward) & (centre.beyond > 0)
+    pays = (where(leader, *found.profit) > least) & (outward | (terms.trust < eps))
+    drifted = stuck & (grown * where(outward, centre.beyond / OUTSIDE, pays) > eps**-TINY_POWER)
     # As with a Farkas ray, a player's pull over its opponent's says how many times its own size the
     # opponent would have to move to answer it. On the way to infinity that grows with the point.
     moving, odds = motion > MOVING * length, jnp.minimum(jnp.sqrt(grown), eps**-RAY_POWER)
@@ -138,10 +161,10 @@ def judge(
     sizes = jnp.stack(extents)
     answerable = (sizes > odds * sizes[::-1]) & (pull < odds * (pull + slopes)[::-1])
     astray = answerable.any() | ((terms.trust < 1e-3) & (extents.y > extents.x))
-    driven = ~(tree.dot(residual, point) <= max(DRIVE, 100 * eps) * terms.energy * tree.size(point))
+    driven = pays | ~(tree.dot(residual, point) <= least * terms.energy * tree.size(point))
     # While both players are on the move, one may yet catch up with the other.
-    beyond = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)
-    escaped = driven & ((~(moving[0] & moving[1]) & (grown > ESCAPE)) | (grown > beyond))
+    utmost = min(ESCAPE**2, float(jnp.finfo(tol.dtype).max) ** 0.4)
+    escaped = driven & ((~(moving[0] & moving[1]) & (grown > ESCAPE)) | (grown > utmost))
     leaving = (escaped | flattened | drifted) & ~astray
     rounding = new.records[0] * terms.trust <= jnp.maximum(eps**ROUNDING_POWER, NEAR_TOL * tol)
     rounding |= travel == 0

@@ -21,10 +21,10 @@ from .units import longest
 # The kinds of probe. NEAR moves each coordinate by a small part of its size, FAR and WIDE by a
 # large part of its unit, BACK towards the point examined last, and ORIGIN to the origin of the set.
 # Only WIDE may take a coordinate across zero, which is often the edge of the domain of L. OUT goes
-# to about OUTSIDE times the point, and is taken only once that has grown a great deal.
+# to a multiple of the point, and is taken only once that has grown a great deal.
 NEAR, FAR, WIDE = (1, 0, 0, 0, 0, 0), (0, 1, 0, 0, 0, 0), (0, 1, 1, 0, 0, 0)
 BACK, ORIGIN, OUT = (0, 0, 0, 1, 0, 0), (0, 0, 0, 0, 1, 0), (0, 0, 0, 0, 0, 1)
-NEAR_PROBES, FAR_PART, OUTSIDE = 4, 0.1, 16
+NEAR_PROBES, FAR_PART = 4, 0.1
 # After a probe that left the domain of L, the next are shorter by this factor.
 RETREAT = 16
 # A gradient that changes this many times as fast as is usual has jumped.
@@ -49,7 +49,9 @@ class Centre(NamedTuple):
     units: Point
     anchor: Point  # the point examined last
     edges: Int[Array, ""]  # 1 if L is undefined on the boundary of X, plus 2 for Y
-    has_grown: Bool[Array, ""]
+    beyond: Float[
+        Array, ""
+    ]  # the multiple of the point by which OUT moves; zero if it is not taken
 
     @property
     def radius(self) -> Point:
@@ -66,6 +68,8 @@ class Findings(NamedTuple):
     bent: Bool[Array, ""]  # two gradients contradict that L is convex-concave
     nonconvex: Bool[Array, ""]  # clearly so, and the values of L agree
     outward: Bool[Array, " 2"]  # far beyond the point, x or y is still drawn outwards
+    # What x or y has gained since its origin, over the most that its slopes there could promise.
+    profit: Float[Array, " 2"]
 
 
 def by_player(*pairs: tuple[Point, Point]) -> list[Point]:
@@ -106,7 +110,7 @@ def probe(
 
     An operator is not `valued`: it has no values that could disagree with its gradients.
     """
-    (point, value, gradient, size, _, anchor, edges, has_grown), radius = centre, centre.radius
+    (point, value, gradient, size, _, anchor, edges, beyond), radius = centre, centre.radius
     table, dtype = plan(Point(*map(tree.size, point))), reach.dtype
     eps, extent = jnp.finfo(dtype).eps, tree.absolute(point)
     slopes = tree.absolute(gradient)
@@ -123,7 +127,8 @@ def probe(
         # Until an edge is known, some probes may end on the boundary of the set and find one.
         whose = where(kind.x, jnp.int32(1), 2)
         daring = (kind.wide | kind.origin) & (edges & whose == 0)
-        there = stored(Point(*(_displace(kind, part, daring, *player) for player in players)))
+        there = Point(*(_displace(kind, part, daring, beyond, *player) for player in players))
+        there = stored(there)
         new_value, new = evaluate(there, kind.origin)
         moved, change = tree.sub(there, point), tree.sub(new, gradient)
         amount, length = tree.absolute(change), tree.absolute(moved)
@@ -135,7 +140,8 @@ def probe(
         summed = by_player(*pairs, *more, *weighed)
         bend, slope = (v.x - v.y for v in summed[:2])
         swing, noisy, usual, way, total = (v.x + v.y for v in summed[2:7])
-        defined = jnp.isfinite(new_value + total)
+        # A gradient that would overflow once it is taken per unit of the move is of no use either.
+        defined = jnp.isfinite(new_value + len(table) * total / part)
         # On an edge, rounding may leave a finite value and an enormous gradient.
         finite = defined & ~(daring & kind.far & (eps**0.75 * swing > usual) & (usual > 0))
         jumps = kind.back & defined & (swing > JUMP * way * usual / tree.size(point))
@@ -169,6 +175,9 @@ def probe(
             bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
             nonconvex=found.nonconvex | ((excess > eps**PROOF_POWER * usual) & agreed),
             outward=found.outward | (row[-2:] & kind.out & defined & (slope + bend < 0)),
+            profit=where(
+                row[-2:] & kind.origin & defined & valued, gain / left[:, 1], found.profit
+            ),
         )
         shrink = where(finite | daring | kind.back | kind.origin, shrink, shrink / RETREAT)
         # The next row is carried, or XLA would look it up again for each of its uses.
@@ -177,10 +186,10 @@ def probe(
 
     zeros, zero, no = tree.full_like(point, 0), jnp.zeros((), dtype), jnp.array(False)
     unknown = jnp.full((2, 2, 2), jnp.nan, dtype)
-    blank = Findings(zeros, zeros, unknown, edges, no, no, no, jnp.zeros(2, bool))
+    blank = Findings(zeros, zeros, unknown, edges, no, no, no, jnp.zeros(2, bool), unknown[0, 0])
     start = blank, jnp.zeros(3, dtype), zero + 1, table[0]
     players = np.flatnonzero(table[NEAR_PROBES:, -2:].any(0))
-    rows = where(eqxi.unvmap_any(has_grown), jnp.int32(len(table)), len(table) - len(players))
+    rows = where(eqxi.unvmap_any(beyond > 0), jnp.int32(len(table)), len(table) - len(players))
     found, counts, *_ = jax.lax.fori_loop(jnp.int32(0), rows, take, start)
     far_count = functools.reduce(jnp.minimum, (counts[1 + k] for k in players))
     return found._replace(
@@ -193,6 +202,7 @@ def _displace(
     kind: _Probe,
     part: Array,
     whole: Array,
+    beyond: Array,
     space: AbstractSet,
     point: PyTree,
     anchor: PyTree,
@@ -207,7 +217,7 @@ def _displace(
     def target(z: Array, anchor: Array, size: Array, radius: Array, draw: Array) -> Array:
         way = length * draw * where(kind.near, size, radius)
         way = where(~kind.wide & (way * jnp.sign(z) < -jnp.abs(z)), -way, way)
-        way = where(kind.out, 2 * OUTSIDE * z, way)
+        way = where(kind.out, 2 * beyond * z, way)
         return where(kind.origin, 0, where(kind.back, anchor, z + way))
 
     def step(size: Array, radius: Array, draw: Array) -> Array:

@@ -1,7 +1,6 @@
 """A Lagrangian known only as a function."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -152,7 +151,8 @@ class Lagrangian(AbstractProblem):
 
         size = optimality.sizes(sets, point, unit, trend.growth, tol)
         size = self._if_tied(lambda size: optimality.widened(size, tol), size)
-        known = anchor, edges.astype(jnp.int32), trend.growth > math.log(diagnosis.RUNAWAY)
+        beyond = diagnosis.beyond(progress, trend, point, self.symmetric and not self.sizes.y)
+        known = anchor, edges.astype(jnp.int32), beyond
         centre = probing.Centre(point, value, gradient, size, unit, *known)
         reach = optimality.reach(tol)
         found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)
