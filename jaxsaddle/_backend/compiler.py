@@ -49,7 +49,7 @@ def _is_hurried() -> bool:
         return False
 
 
-def _options(style: Style, one_thread: bool) -> dict[str, Any]:
+def _options(style: Style, one_thread: bool, summable: bool) -> dict[str, Any]:
     optimised = style != "once" and not _is_hurried()
     quick: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
@@ -64,11 +64,13 @@ def _options(style: Style, one_thread: bool) -> dict[str, Any]:
         quick |= {f"xla_llvm_enable_{note}_metadata": False for note in notes}
         # A function that is called in several places is then simplified and fused only once.
         quick["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
+    # Reductions vectorise as they are. As a tree each takes three or four kernels in place of one.
+    passes = ["tree_reduction_rewriter"] if summable else []
     if style == "general":
-        return quick
-    # A kernel can call no library and no thread pool, and sums vectorise as they are. Hoisting
-    # out of loops would only add kernels to compile and vectors to hold.
-    passes = ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
+        return quick | {"xla_disable_hlo_passes": ",".join(passes)}
+    # A kernel can call no library and no thread pool. Hoisting out of loops would only add kernels
+    # to compile and vectors to hold.
+    passes += ["while-loop-invariant-code-motion"]
     passes += ["cpu-parallel-task-assigner"] if one_thread else []
     passes += ["small-while-loop-hoisting"] if style == "once" else []
     return quick | {
@@ -185,7 +187,7 @@ class Jitted:
             return _Static(treedef), list(map(wrap, flat))
 
         def compiled(style: Style) -> Any:
-            options = _accepted(tuple(_options(style, small).items())) if tuned else None
+            options = _accepted(tuple(_options(style, small, summable).items())) if tuned else None
             return jax.jit(solve, compiler_options=options)
 
         found = compiled("once" if style == "brief" else style)
