@@ -13,7 +13,11 @@ from .._util.inline import where
 from .._util.sums import row_sums
 from .base import AbstractArraySet, divide, negligible, recentre, retreat
 from .box import clip
+from .bracketing import sure_sides
 from .parameters import check_axes, check_fits, common_shape, interval, nonnegative, parameter
+
+# Past this length most bounds of a row are found by cheaper passes, which add to the compiling.
+BRACKETED_FROM = 64
 
 
 @jax.jit
@@ -63,7 +67,8 @@ def _fix_variables(*data: Array) -> tuple[Array, Array]:
         side = where(fixed, where(u < lower, -1, 1).astype(side.dtype), side)
         return clipped, side, going.any()
 
-    start = v, -jnp.broadcast_to(lower == upper, v.shape).astype(jnp.int8), jnp.array(True)
+    side = sure_sides(*data) if v.shape[-1] > BRACKETED_FROM else jnp.zeros_like(v, jnp.int8)
+    start = v, where(lower == upper, jnp.int8(-1), side), jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2], fix, start)[:2]
 
 
