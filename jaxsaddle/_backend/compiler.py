@@ -1,8 +1,9 @@
 """`jit` with a bounded cache, and with the options under which XLA compiles a solve quickly.
 
 A solve is many small loops. On a CPU, XLA's older emitters compile them in half the time, and a
-small program runs twice as fast in a few large kernels. None of this is a stable interface, so the
-back end is asked which options it accepts. Options apply only outside `jit` and `grad`.
+small program runs twice as fast in a few large kernels. Those emitters do not vectorise a loop that
+overwrites its operand, but whole solves are about as fast. None of this is a stable interface, so
+the back end is asked which options it accepts. Options apply only outside `jit` and `grad`.
 """
 
 import collections

@@ -16,9 +16,15 @@ from .terms import AbstractTerm
 
 
 def _log_omega(z: Array) -> Array:
-    """The s with s + exp(s) = z, by Newton's method."""
+    """The s with s + exp(s) = z, to eight digits, by two steps of Halley's method."""
+
+    def halley(_: Array, s: Array) -> Array:
+        omega = jnp.exp(s)
+        way = (s + omega - z) / (1 + omega)
+        return s - way / (1 - way / 2 * (omega / (1 + omega)))
+
     start = where(z < 1, jnp.minimum(z, 0), jnp.log(jnp.maximum(z, 1)))
-    return jax.lax.fori_loop(0, 5, lambda _, s: s - (s + jnp.exp(s) - z) / (1 + jnp.exp(s)), start)
+    return jax.lax.fori_loop(0, 2, halley, start)
 
 
 def _log_prox(v: Array, step: Array, weight: Array, level: Array) -> Array:
@@ -28,13 +34,17 @@ def _log_prox(v: Array, step: Array, weight: Array, level: Array) -> Array:
 
 
 def _level(v: Array, step: Array, weight: Array, total: Array) -> Array:
-    """The level at which the last axis sums to `total`. Newton's method rises to it."""
+    """The level at which the last axis sums to `total`.
+
+    Newton's step falls short of it, and so does the step that would be exact for a softmax.
+    """
 
     def newton(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         level, _, count = state
         u = jnp.exp(_log_prox(v, step, weight, level))
         excess = u.sum(-1, keepdims=True) - total
-        better = level + excess / jnp.sum(u / (weight + u / step), -1, keepdims=True)
+        rise = excess / jnp.sum(u / (weight + u / step), -1, keepdims=True)
+        better = level + jnp.maximum(rise, weight * jnp.log1p(excess / total))
         rising = (excess > rounding(v) * total) & (better > level)
         return where(rising, better, level), rising.any(), count + 1
 
