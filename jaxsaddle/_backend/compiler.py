@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._util.checks import is_differentiated, is_staged, is_traced
-from .jaxprs import equations
+from .._util.sums import LONGEST
+from .jaxprs import equations, longest_sum
 from .kernel import fusing, serial
 from .precision import full_precision
 from .staging import lean
@@ -50,7 +51,7 @@ def _is_hurried() -> bool:
         return False
 
 
-def _options(style: Style, one_thread: bool, summable: bool) -> dict[str, Any]:
+def _options(style: Style, one_thread: bool, pairwise: bool) -> dict[str, Any]:
     optimised = style != "once" and not _is_hurried()
     quick: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
@@ -66,7 +67,7 @@ def _options(style: Style, one_thread: bool, summable: bool) -> dict[str, Any]:
         # A function that is called in several places is then simplified and fused only once.
         quick["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
     # Reductions vectorise as they are. As a tree each takes three or four kernels in place of one.
-    passes = ["tree_reduction_rewriter"] if summable else []
+    passes = [] if pairwise else ["tree_reduction_rewriter"]
     if style == "general":
         return quick | {"xla_disable_hlo_passes": ",".join(passes)}
     # A kernel can call no library and no thread pool. Hoisting out of loops would only add kernels
@@ -140,6 +141,12 @@ def _is_tiny(jitted: Any, arrays: list) -> bool:
     return all(getattr(aval, "size", 0) <= TINY for aval in made)
 
 
+@lean()
+def _needs_pairwise_sums(function: Callable, arrays: list) -> bool:
+    """L may add up far more numbers than it is given, as when it compares all pairs."""
+    return longest_sum(jax.jit(function).trace(arrays).jaxpr.jaxpr) > LONGEST
+
+
 def _compile_beside(lowered: jax.stages.Lowered, other_work: Callable[[], None]) -> None:
     """Fill `jit`'s cache from a second thread. XLA lets go of Python's lock while it compiles."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -188,7 +195,8 @@ class Jitted:
             return _Static(treedef), list(map(wrap, flat))
 
         def compiled(style: Style) -> Any:
-            options = _accepted(tuple(_options(style, small, summable).items())) if tuned else None
+            pairwise = tuned and style == "general" and _needs_pairwise_sums(solve, arrays)
+            options = _accepted(tuple(_options(style, small, pairwise).items())) if tuned else None
             return jax.jit(solve, compiler_options=options)
 
         found = compiled("once" if style == "brief" else style)

@@ -28,14 +28,23 @@ def equations(jaxpr: Jaxpr, without: str | None = None) -> Iterator[JaxprEqn]:
                     waiting.append(inner)
 
 
+def _terms(eqn: Any) -> int:
+    """How many make up each entry of the result of a sum or a matrix product."""
+    axes = eqn.params["axes"] if "axes" in eqn.params else eqn.params["dimension_numbers"][0][0]
+    return math.prod(eqn.invars[0].aval.shape[k] for k in axes)
+
+
 def multiply_adds(jaxpr: Jaxpr) -> int:
     """Those of its matrix products, with the body of a loop counted once."""
+    products: Any = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "dot_general")
+    return sum(eqn.outvars[0].aval.size * _terms(eqn) for eqn in products)
 
-    def work(eqn: Any) -> int:
-        (summed, _), _ = eqn.params["dimension_numbers"]
-        return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[k] for k in summed)
 
-    return sum(work(eqn) for eqn in equations(jaxpr) if eqn.primitive.name == "dot_general")
+def longest_sum(jaxpr: Jaxpr) -> int:
+    """The most terms that it adds up at once in less than double precision."""
+    sums: Any = (e for e in equations(jaxpr) if e.primitive.name in ("reduce_sum", "dot_general"))
+    is_coarse = lambda dtype: jax.dtypes.issubdtype(dtype, np.inexact) and dtype.char not in "dD"
+    return max((_terms(eqn) for eqn in sums if is_coarse(eqn.outvars[0].aval.dtype)), default=0)
 
 
 def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:

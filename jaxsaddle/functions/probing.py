@@ -49,9 +49,7 @@ class Centre(NamedTuple):
     units: Point
     anchor: Point  # the point examined last
     edges: Int[Array, ""]  # 1 if L is undefined on the boundary of X, plus 2 for Y
-    beyond: Float[
-        Array, ""
-    ]  # the multiple of the point by which OUT moves; zero if it is not taken
+    beyond: Float[Array, ""]  # OUT moves by this multiple of the point; zero if it is not taken
 
     @property
     def radius(self) -> Point:
@@ -166,6 +164,7 @@ def probe(
             most = LOPSIDED * (jnp.abs(gain - slope) + eps * jnp.abs(value)) / changed[:, 1:]
             changed *= where((most < 1) & (gain != 0), most, 1)
         data = where(is_moved & (left > 0), changed + jnp.finfo(dtype).tiny, left)
+        profit = gain / left[:, 1] if valued else found.profit
         found = Findings(
             near=add(found.near, counted[0]),
             far=add(found.far, finite & kind.far),
@@ -175,9 +174,7 @@ def probe(
             bent=found.bent | (excess > eps**DOUBT_POWER * noisy),
             nonconvex=found.nonconvex | ((excess > eps**PROOF_POWER * usual) & agreed),
             outward=found.outward | (row[-2:] & kind.out & defined & (slope + bend < 0)),
-            profit=where(
-                row[-2:] & kind.origin & defined & valued, gain / left[:, 1], found.profit
-            ),
+            profit=where(row[-2:] & kind.origin & defined, profit, found.profit),
         )
         shrink = where(finite | daring | kind.back | kind.origin, shrink, shrink / RETREAT)
         # The next row is carried, or XLA would look it up again for each of its uses.
