@@ -66,6 +66,7 @@ def test_both_players_under_jit_vmap_and_jvp():
     assert sols.max_violation[0] < 1e-7 and sols.max_violation[2] == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_warm_start_and_a_run_in_pieces():
     cold = js.solve(*problem(jnp.array(PLAIN)))
     assert cold.value == pytest.approx(float(closed_form(PLAIN)[0]), abs=1e-6)
@@ -103,6 +104,7 @@ def test_a_merged_set_takes_no_multipliers_and_may_be_empty():
     assert sol.steps == 0 and sol.max_violation == np.inf and sol.x.tolist() == [0, 0, 0]
 
 
+@pytest.mark.long
 def test_terms_rows_and_blocks_together():
     a, b = np.array([3.0, -2, 0.3, 1]), np.array([1.0, 0.8])
     blocks = {"w": L1(0.5) & Ball(1.5) & HalfSpace(1, 0.1), "p": Simplex()}

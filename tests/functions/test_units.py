@@ -93,9 +93,10 @@ def test_a_constraint_that_the_set_implies():
         ("L1Ball", "float32", [35]),  # The Hessian alone scales it with units of 1e10.
         ("SecondOrderCone", "float32", [44, 2036]),  # L does not depend on an entry of a cone.
         ("HalfSpace", "float32", [1022, 2071]),  # A ray of answers; a slack of the set.
-        ("Polyhedron", "float64", []),
+        pytest.param("Polyhedron", "float64", [], marks=pytest.mark.long),
         ("x log x, Simplex", "float64", []),
-        ("log det", "float64", [71, 104]),  # Its gradient is a linear solve.
+        # Its gradient is a linear solve.
+        pytest.param("log det", "float64", [71, 104], marks=pytest.mark.long),
         ("log det", "float32", [106, 160, 3002, 685, 749]),  # Pressed to its edge; very flat.
     ],
 )

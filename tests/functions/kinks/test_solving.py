@@ -202,6 +202,7 @@ def test_a_solution_pickled_without_its_kinks_still_opens():
     assert jax.tree.map(lambda v: v, old).kinks == () and "within" in old.message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1])
 def test_a_random_convex_expression_agrees_with_cvxpy(seed):
     sol, value = kinked_random.convex_case(seed, **QUICK)
