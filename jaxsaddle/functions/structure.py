@@ -57,7 +57,7 @@ class FunctionStructure(Structure):
         if self.inertial:
             self.update = InertialUpdate()
         if on_one_device(problem):  # Newton steps would gather what is spread over devices.
-            self.newton = Newton(problem, problem.sizes, self.block, self.data)
+            self.newton = Newton(problem, problem.sizes, self.block, self.data, self.bends)
 
     def _is_x_stiff(self) -> bool:
         """Whether the curvature of x can slow a solve for long. A small x soon has Newton steps."""

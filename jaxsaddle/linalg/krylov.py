@@ -155,10 +155,11 @@ def minimal_residual(
 
 def conjugate_residual(
     matrix: Linear, inverse: Linear, b: Array, tol: ArrayLike, most: int
-) -> tuple[Array, Array]:
-    """x with matrix·x ≈ b and the products taken, by `most` steps of GCR with a near `inverse`.
+) -> tuple[Array, Array, Array]:
+    """x with matrix·x ≈ b, what is left of b and the products, by GCR with a near `inverse`.
 
-    It suits any matrix. JAX's GMRES would compile `inverse` three times, and counts no products.
+    It suits any matrix, and takes `most` steps at most. JAX's GMRES would compile `inverse` three
+    times, and counts no products.
     """
 
     def improve(carry: tuple) -> tuple:
@@ -181,5 +182,5 @@ def conjugate_residual(
     unit = tree.largest(b)
     b, empty = _inverse(unit) * b, jnp.zeros((most, b.size), b.dtype)
     going = lambda carry: (_length(carry[1], carry[1]) > tol * _length(b, b)) & (carry[-1] < most)
-    x, *_, count = jax.lax.while_loop(going, improve, (0 * b, b, empty, empty, jnp.int32(0)))
-    return unit * x, count
+    x, r, *_, count = jax.lax.while_loop(going, improve, (0 * b, b, empty, empty, jnp.int32(0)))
+    return unit * x, unit * r, count

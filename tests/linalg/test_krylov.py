@@ -55,10 +55,11 @@ def test_each_rank_that_a_near_inverse_lacks_costs_one_product(rank, factor):
     rng = np.random.default_rng(rank)
     near, b = rng.standard_normal((SIZE, SIZE)), factor * rng.standard_normal(SIZE)
     A = near + rng.standard_normal((SIZE, rank)) @ rng.standard_normal((rank, SIZE))
-    x, products = conjugate_residual(
+    x, left, products = conjugate_residual(
         lambda v: A @ v, lambda v: np.linalg.inv(near) @ v, b, 1e-10, SIZE
     )
     assert products == rank + 1
+    np.testing.assert_allclose(left / factor, (b - A @ x) / factor, atol=1e-9)
     np.testing.assert_allclose(x, np.linalg.solve(A, b), rtol=1e-7)
 
 

@@ -79,19 +79,35 @@ def test_condensed_equations_are_solved_exactly_whatever_the_large_players_sets(
         scaled, t, mu = Scaled(problem, ones, jnp.array(1.0)), jnp.ones(26), jnp.array(0.1)
         p, D = jax.linearize(lambda v: scaled.project(v, t, mu), v)
         H, kept = jax.linearize(scaled.field, p)[1], condensing.kept(scaled, p, Point(3, 23))
-        chosen = working.choose(scaled, p, 3, jnp.array(False)).or_condensed(*kept)
-        equations = system.System.of(H, diagonal, t, D, v)
-        at = SimpleNamespace(p=p, n=v - p, mu=mu)
-        answer = condensing.response(scaled, at, equations, chosen.rest)
-        equations = equations._replace(answer=answer)
-        matrix = jax.vmap(system.reduced(equations, chosen), out_axes=1)(jnp.eye(3))
-        found, products = system._restricted(equations, chosen, matrix)(r)
+        equations, at = system.System.of(H, diagonal, t, D, v), SimpleNamespace(p=p, n=v - p, mu=mu)
+        found, products = condensing.solver(scaled, at, equations, kept)(r)
         return equations.J(found), products
 
     v, r = rng.normal(size=(2, 26))
     image, products = solve(v, r, np.r_[rng.random(11), np.full(15, 0.01)])
     np.testing.assert_allclose(image, r, atol=1e-9)
     assert products == 4  # Those of one solve, with no refinement.
+
+
+def test_dense_equations_are_factored_whole_only_where_condensing_fails(monkeypatch):
+    """A fit by least deviations. A second term may tie its multipliers to their neighbours."""
+    whole, factored = [], system.factored
+
+    def counted(*arguments):
+        jax.debug.callback(lambda: whole.append(1))
+        return factored(*arguments)
+
+    monkeypatch.setattr(system, "factored", counted)
+    t, y = np.linspace(0, 1, 520), cp.Variable(520)
+    A, b = np.vander(t, 9), np.sqrt(t)
+    L = lambda w, y, tie: y @ (A @ w - b) - tie * jnp.sum(jnp.diff(y) ** 2)
+    for tie in 0.0, 0.1:
+        sol = js.solve(L, np.zeros(9), np.zeros(520), Y=js.sets.Box(-1, 1), args=tie)
+        rows = [np.linalg.qr(A)[0].T @ y == 0, cp.abs(y) <= 1]
+        dual = least(1e3 * (b @ y + tie * cp.sum_squares(cp.diff(y))), rows) / 1e3
+        assert sol.success and sol.steps == 1380  # The first try.
+        np.testing.assert_allclose(sol.value, -dual, rtol=1e-6)
+        assert bool(whole) == (tie > 0)
 
 
 def test_a_group_lasso_whose_features_are_nearly_equal():

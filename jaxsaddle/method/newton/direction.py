@@ -3,6 +3,7 @@
 They take the products s·(distance to the bound) down to zero, and with them the barriers' weight.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ..._util.inline import clip, where
 from ...linalg.jacobian import linearize
 from ...linalg.probes import signs
 from . import condensing, system
-from .iterate import Iterate, Sides, room, signed
+from .iterate import Factors, Iterate, Sides, room, signed
 from .scaled import Scaled, Vector
 from .smoothing import Tangent
 
@@ -72,36 +73,58 @@ def linearise(scaled: Scaled, old: Iterate, number: Array, bold: Bool[Array, ""]
     least = jnp.minimum(jnp.sqrt(old.rho), 1)
     damping = old.rho * where(bold, clip(terms / SLIGHT, least, 1), 1)
     equations = system.System.of(H, damping + barrier, jnp.sqrt(t), D, way)
-    at = old._replace(t=t, matrix=None)
+    at = old._replace(t=t, factors=None)
     return Model(at, distance, curvature, damping, D, path, equations, probe, response)
 
 
 def find(
-    scaled: Scaled, model: Model, matrix: system.Matrix | None, means: system.Means | None
-) -> tuple[Direction, system.Matrix | None, Int[Array, ""], Int[Array, ""]]:
-    """The direction, `matrix` brought up to date, all products, and those of iterative solves.
+    scaled: Scaled, model: Model, factors: Factors, means: system.Means | None, idle: Array
+) -> tuple[Direction, Factors, Int[Array, ""], Int[Array, ""]]:
+    """The direction, `factors` brought up to date, all products, and those of iterative solves.
 
-    A problem without `means` is factored whole.
+    A problem without `means` is dense. An `idle` step has no use for the direction.
     """
-    equations, at, none = model.equations, model.at, jnp.int32(0)
     if means is None:
-        assert matrix is not None
-        matrix, formed = system.renew(matrix, equations.H, model.probe, model.response, at.p.size)
-        direction, products = _predict_and_correct(model, system.factored(equations, matrix))
-        return direction, matrix, products + formed, none
-
-    formed = none
+        return *_dense(scaled, model, factors, idle), jnp.int32(0)
+    equations, at, matrix, formed = model.equations, model.at, factors.matrix, jnp.int32(0)
+    means = means.unless(idle)
     if matrix is not None and (working := means.working) is not None:
-        if working.condensed is not None:
-            rest = working.condensed & working.rest
-            answer = condensing.response(scaled, at, equations, rest)
-            equations = equations._replace(answer=answer)
-        own, part = system.reduced(equations, working), working.gather(model.probe)
+        own, part = working.restrict(equations.H), working.gather(model.probe)
         matrix, formed = system.renew(matrix, own, part, own(part), working.used, at.p.size)
-        formed *= 1 if working.condensed is None else 1 + working.condensed
-    use = lambda solve: _predict_and_correct(model, solve)
-    direction, products, iterated = system.large(equations, scaled.sign, means, matrix, use)
-    return direction, matrix, products + formed, iterated
+    use = functools.partial(_predict_and_correct, model)
+    condensed = functools.partial(condensing.solver, scaled, at, equations)
+    direction, products, iterated = system.large(
+        equations, scaled.sign, means, matrix, condensed, use
+    )
+    return direction, Factors(matrix), products + formed, iterated
+
+
+def _dense(
+    scaled: Scaled, model: Model, factors: Factors, idle: Array
+) -> tuple[Direction, Factors, Int[Array, ""]]:
+    """The equations are factored whole, unless condensing is tried and solves them."""
+    (matrix, failures), equations, size = factors, model.equations, model.at.p.size
+    assert matrix is not None
+    use = functools.partial(_predict_and_correct, model)
+    renew = functools.partial(system.renew, matrix, equations.H, model.probe, model.response)
+    if failures is None:
+        matrix, formed = renew(size)
+        direction, products = use(system.factored(equations, matrix))
+        return direction, Factors(matrix), products + formed
+
+    kept, tried = condensing.smaller(scaled.sizes), ~idle & (failures < condensing.FAILURES)
+    condensed = lambda: condensing.solver(scaled, model.at, equations, kept, exact=True)
+    found = system.instead((_blank(model), jnp.int32(0)), use, tried, condensed, 2 * kept.used)
+    solved = idle | (tried & tree.all_finite(found[0]))
+    matrix, formed = renew(where(solved, 0, jnp.int32(size)))
+    whole = functools.partial(system.factored, equations, matrix)
+    direction, products = system.instead(found, use, ~solved, whole, formed)
+    return direction, Factors(matrix, where(solved, 0, failures + 1)), products
+
+
+def _blank(model: Model) -> Direction:
+    at, zero = model.at, jnp.zeros_like(model.at.rho)
+    return Direction(at.p, at.s, zero, zero, None if model.path is None else zero)
 
 
 def _predict_and_correct(model: Model, solve: system.Solver) -> tuple[Direction, Int[Array, ""]]:
@@ -137,7 +160,6 @@ def _predict_and_correct(model: Model, solve: system.Solver) -> tuple[Direction,
         return new, longest * dw * ds, following, products + used, number + 1
 
     zero, none = jnp.zeros_like(total), jnp.int32(0)
-    blank = Direction(G, s, zero, zero, None if path is None else zero)
-    start = blank, jnp.zeros_like(s), zero, none, none
+    start = _blank(model), jnp.zeros_like(s), zero, none, none
     direction, _, _, products, _ = jax.lax.while_loop(lambda c: c[-1] <= on.any(), aim, start)
     return direction, products

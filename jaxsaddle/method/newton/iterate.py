@@ -11,13 +11,21 @@ no such coordinates, and there Π itself is smoothed by a barrier.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .scaled import Scaled, Vector
 from .smoothing import Smoothing
 from .system import Matrix
 
 Sides = Float[Array, "2 n"]
+
+
+class Factors(NamedTuple):
+    """What one step's linear algebra leaves to the next."""
+
+    matrix: Matrix | None  # the Jacobian of F, whole or on the working set, as last formed
+    # How often in a row condensing has failed to solve dense equations; `None` if it is not tried.
+    failures: Int[Array, ""] | None = None
 
 
 class Iterate(NamedTuple):
@@ -27,7 +35,7 @@ class Iterate(NamedTuple):
     field: Vector  # F(p)
     t: Vector
     rho: Float[Array, ""]
-    matrix: Matrix | None  # the Jacobian of F, whole or on the working set, as last formed
+    factors: Factors | None
     error: Float[Array, ""]  # ‖G‖² and the sum of the products s·(distance to the bound)
     smoothing: Smoothing | None  # if a set is curved
 

@@ -12,7 +12,7 @@ from ...core.problem import Point, Reading
 from ...linalg.probes import noise
 from . import system
 from .direction import Direction
-from .iterate import Iterate, room, signed
+from .iterate import Factors, Iterate, room, signed
 from .restricted import Restricted
 from .scaled import Scaled, Vector
 from .smoothing import Smoothing
@@ -37,6 +37,7 @@ class Try(NamedTuple):
     depth: Float[Array, ""]  # how far inside the bounds a run starts
     edges: Point  # for x and for y, whether L is undefined on the boundary of its set
     rows: int | None  # of the dense matrix, if there is one
+    condenses: bool  # whether dense equations are condensed at first
     memory: PyTree
     tol: Float[Array, ""]
 
@@ -57,8 +58,10 @@ class Search(NamedTuple):
 
 def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -> Search:
     """Take Newton steps from p for as long as they help."""
-    tries, depth, edges, rows, memory, tol = shared
-    start, opening = _open(scaled, p, depth, edges, rows)
+    tries, depth, edges, rows, condenses, memory, tol = shared
+    matrix = None if rows is None else jnp.zeros((rows, rows), p.dtype)
+    factors = Factors(matrix, jnp.int32(0) if condenses else None)
+    start, opening = _open(scaled, p, depth, edges, factors)
 
     def improve(search: Search) -> Search:
         old, bold = search.iterate, tries > 0
@@ -92,7 +95,7 @@ def follow(scaled: Scaled, p: Vector, means: system.Means | None, shared: Try) -
 
 
 def _open(
-    scaled: Scaled, p: Vector, depth: Array, edges: Point, rows: int | None
+    scaled: Scaled, p: Vector, depth: Array, edges: Point, factors: Factors
 ) -> tuple[Iterate, Direction]:
     """The iterate at p, and a first move: `depth` inside the bounds, or along a normal."""
     (lower, upper), field = scaled.bounds, scaled.field(p)
@@ -113,10 +116,9 @@ def _open(
     move = where(edge, (ends[1] + ends[2]) / 2 - p, aims[0] - ends[0])
     move = where(free, move, inside - p)
     zero, one = jnp.zeros_like(p), jnp.ones_like(depth)
-    matrix = None if rows is None else jnp.zeros((rows, rows), p.dtype)
     smoothing = Smoothing.first(depth, p, (p - ends[0]) / t) if scaled.curved else None
     rho = FIRST_RHO * one
-    start = Iterate(p, zero, signed(zero), field, t, rho, matrix, one, smoothing)
+    start = Iterate(p, zero, signed(zero), field, t, rho, factors, one, smoothing)
     return start, Direction(move, where(bounded, s, 0), one, one, start.mu)
 
 

@@ -17,6 +17,7 @@ class Scaled:
     """z is measured in `units` and L in `energy`. F is (∇x L, −∇y L), and N the normal cone.
 
     Attributes:
+        sizes: the entries of x and of y.
         sign: 1 for an entry of x, and −1 for one of y.
         curved: whether a set has a part that a barrier smooths.
         penalised: the entries that have a norm as their term.
@@ -25,6 +26,7 @@ class Scaled:
 
     def __init__(self, problem: AbstractProblem, units: Point, energy: Array):
         self.problem, self.sets, self.energy = problem, Point(problem.X, problem.Y), energy
+        self.sizes = Point(*map(tree.size, units))
         self.curved = has_curved_part(self.sets)
         self.unit, self._unravel = ravel_pytree(units)
         self.sign = self._flat(Point(tree.full_like(units.x, 1), tree.full_like(units.y, -1)))

@@ -32,6 +32,8 @@ ROUNDS = 8
 # Condensing comes before a working set if a Schur complement costs no more than this many of the
 # set's largest factorisations, in multiply-adds.
 CONDENSING = 0.5
+# A run has solved its equations if its error is the rounding unit to this power, for each entry.
+SOLVED_POWER = 1.7
 
 
 class Course(NamedTuple):
@@ -64,13 +66,15 @@ class Newton:
         sizes: the entries of x and of y.
         block: the steps between two reviews.
         data: the numbers that L holds.
+        bends: whether the Hessian may differ from point to point.
     """
 
-    def __init__(self, problem: AbstractProblem, sizes: Point, block: int, data: int):
+    def __init__(self, problem: AbstractProblem, sizes: Point, block: int, data: int, bends: bool):
         size = sum(sizes)
         self.problem, self.dense = problem, size <= system.DENSE_UP_TO
         free = isinstance(problem.X, Free) and isinstance(problem.Y, Free)
         self.sizes, self.data, self.condenses = sizes, data, condensing.is_possible(sizes)
+        self.condenses_dense = self.dense and condensing.beats_whole(sizes, data, bends)
         self.rows = working.capacity(size, data, not free or self.condenses)
         self.pins = not self.dense and self.rows is not None
         first = min(FIRST_TRY + PER_VARIABLE * size, LATEST)
@@ -104,7 +108,7 @@ class Newton:
         depth = jnp.asarray(DEPTHS, tol.dtype)[tries % len(DEPTHS)]
         # The first try stays near a good point, whose products s·distance are about its error.
         depth *= where(tries == 0, clip(jnp.sqrt(course.error), min(DEPTHS), 1), 1)
-        shared = path.Try(tries, depth, course.edges, self.rows, memory, tol)
+        shared = path.Try(tries, depth, course.edges, self.rows, self.condenses_dense, memory, tol)
         means, direct, calls = self._means(scaled, point, p, steps)
         if self.pins and means is not None:
             best, reading, spent = self._rounds(scaled, p, means, direct, steps, shared)
@@ -141,24 +145,26 @@ class Newton:
         iterative solves. A working set that lacks coordinates is chosen again at its answer.
         """
         rows, zero, yes = self.rows or 0, jnp.int32(0), jnp.array(True)
-        offset, kept = condensing.kept(whole, p, self.sizes) if self.condenses else (zero, zero)
+        player = condensing.kept(whole, p, self.sizes) if self.condenses else None
+        kept = zero if player is None else player.used
         # The products for more columns would dwarf those of the solve so far.
         kept = where(kept <= jnp.minimum(steps, rows), kept, 0)
         cheap = kept <= min(CONDENSING * rows**3 / max(self.data, 1), rows)
+        rounding = p.size * jnp.finfo(p.dtype).eps ** SOLVED_POWER
 
         def another(old: _Round) -> _Round:
             banded = direct & (old.number == 0)
             wanted = old.pins & ~banded & ~(old.condenses & cheap)
             chosen = working.choose(whole, old.start, rows, wanted)
             condensed = old.condenses & ~banded & (chosen.used == 0)
-            if self.condenses:
-                chosen = chosen.or_condensed(offset, where(condensed, kept, 0))
-            own = means._replace(affordable=banded, working=chosen)
-            end = path.follow(Restricted(whole, old.start, chosen.pinned), old.start, own, shared)
+            own = system.Means(*means[:2], banded, chosen, player and player.unless(~condensed))
+            end = path.follow(Restricted(whole, old.start, chosen.rest), old.start, own, shared)
             better = (end.reading.merit < old.reading.merit) | (end.reading.error <= shared.tol)
             best, reading = tree.where(better, (end.best, end.reading), (old.best, old.reading))
-            going = (banded | (chosen.used > 0)) & ~(reading.error <= shared.tol)
-            going &= old.number < ROUNDS - 1
+            # No other way to factor the equations adds to one that has solved them all.
+            solved = (banded | condensed) & (end.iterate.error < rounding)
+            going = (banded | condensed | (chosen.used > 0)) & ~(reading.error <= shared.tol)
+            going &= ~solved & (old.number < ROUNDS - 1)
             pins = old.pins & (banded | condensed | end.strained)
             start = where(end.strained, whole.scale(end.last), p)
             found = start, best, reading, old.calls + end.evaluations + 2

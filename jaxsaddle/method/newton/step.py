@@ -35,20 +35,19 @@ def step(
     """
     first, eps = number == 0, jnp.finfo(old.p.dtype).eps
     model = linearise(scaled, old, number, bold)
-    found, matrix, products, iterated = find(
-        scaled, model, old.matrix, means and means.unless(first)
-    )
+    assert old.factors is not None
+    found, factors, products, iterated = find(scaled, model, old.factors, means, first)
     direction = tree.where(first, opening, found)
 
     terms = (1 + jnp.abs(old.p)) * (1 + model.curvature) + jnp.abs(old.field)
     rounding = jnp.sum(model.at.t * (4 * eps * terms) ** 2)
     halvings, finite, new = _backtrack(scaled, model, direction, rounding, first)
     # The shortest step is taken even if it gains nothing: it crosses the kink that was in the way.
-    new = tree.where(finite, new, old._replace(matrix=None))
+    new = tree.where(finite, new, old._replace(factors=None))
 
     worse = (new.error > old.error + rounding) & (number > 1)
     change = where(first, 1, _change_of_rho(halvings, direction.longest, worse))
-    new = new._replace(rho=jnp.maximum(old.rho * change, eps**LEAST_RHO_POWER), matrix=matrix)
+    new = new._replace(rho=jnp.maximum(old.rho * change, eps**LEAST_RHO_POWER), factors=factors)
     if new.smoothing is not None:
         new = new._replace(
             smoothing=tree.where(first, old.smoothing, new.smoothing.after(halvings))

@@ -6,7 +6,7 @@ there D is symmetric, with eigenvalues from 0 to 1.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -31,8 +31,6 @@ FORCING = 1e-4
 REFINEMENTS = 4
 # A working set is factored in the least of this many sizes that holds it. They fall by √2 each.
 LU_SIZES = 6
-# The diagonal of a Schur complement is raised by this many roundings.
-ROUNDINGS = 32
 # D leaves an entry alone if it changes it by no more roundings than these.
 ULPS = 4
 
@@ -49,7 +47,6 @@ class System(NamedTuple):
     root: Vector
     D: Linear
     free: Vector  # 1 where D is the identity, and 0 elsewhere
-    answer: Linear | None = None  # see `condensing.response`
 
     @staticmethod
     def of(H: Linear, diagonal: Vector, root: Vector, D: Linear, way: Vector) -> "System":
@@ -78,10 +75,11 @@ class Means(NamedTuple):
     band: Band | None
     affordable: Bool[Array, ""]  # whether the solve has been slow enough to factor within it
     working: WorkingSet | None = None
+    kept: WorkingSet | None = None  # the player into which the other is condensed
 
     def unless(self, idle: Bool[Array, ""]) -> "Means":
-        working = self.working and self.working._replace(used=where(idle, 0, self.working.used))
-        return Means(where(idle, 0, self.most), self.band, self.affordable & ~idle, working)
+        sets = (own and own.unless(idle) for own in (self.working, self.kept))
+        return Means(where(idle, 0, self.most), self.band, self.affordable & ~idle, *sets)
 
 
 def renew(
@@ -91,27 +89,19 @@ def renew(
 
     The old ones serve if they give the same `response`.
     """
-    product, terms = (v.sum(1) for v in (matrix * probe, jnp.abs(matrix * probe)))
-    same = jnp.all(jnp.abs(product - response) <= 100 * jnp.finfo(probe.dtype).eps * terms)
-    count = where(same, 0, jnp.int32(count))
+
+    def is_same() -> Bool[Array, ""]:
+        product, terms = (v.sum(1) for v in (matrix * probe, jnp.abs(matrix * probe)))
+        return jnp.all(jnp.abs(product - response) <= 100 * jnp.finfo(probe.dtype).eps * terms)
+
+    count = jnp.int32(count)
+    same = jax.lax.cond(eqxi.unvmap_any(count > 0), is_same, lambda: jnp.array(True))
+    count = where(same, 0, count)
     return overwrite(matrix, lambda _, e: H(e), 1, count, span), count
 
 
-def reduced(system: System, working: WorkingSet) -> Linear:
-    """H on the working set, with the answer of a rest that is condensed: a Schur complement."""
-    H, answer, condensed = system.H, system.answer, working.condensed
-    if answer is None or condensed is None:
-        return working.restrict(H)
-
-    def product(v: Vector) -> Vector:
-        whole = lambda force: force - H(answer(force))
-        return jax.lax.cond(eqxi.unvmap_any(condensed), whole, lambda force: force, H(v))
-
-    return working.restrict(product)
-
-
 def _row(system: System, matrix: Matrix, i: Int[Array, ""], e: Vector) -> Vector:
-    _, diagonal, root, D, free, _ = system
+    _, diagonal, root, D, free = system
     tied = (1 - free) * e
     return D(root[i] * (matrix[i] + diagonal * e) * root - tied) + tied
 
@@ -122,46 +112,16 @@ def factored(system: System, matrix: Matrix) -> Solver:
     return lambda r: (lu_solve(factors, r), jnp.int32(0))
 
 
-def large(
-    system: System,
-    sign: Vector,
-    means: Means,
-    matrix: Matrix | None,
-    use: Callable[[Solver], tuple[PyTree, Array]],
-) -> tuple[PyTree, Int[Array, ""], Int[Array, ""]]:
-    """What `use` makes of a solver, all products spent, and those of the iterative solves.
+def factored_within(
+    system: System, working: WorkingSet, matrix: Matrix, sizes: Sequence[int]
+) -> Linear:
+    """The inverse on a working set, by LU in the least of the falling `sizes` that holds it.
 
-    `matrix` is H on the working set.
+    `matrix` is H on that set.
     """
-    (most, band, affordable, working), trials = means, jnp.int32(0)
-    direct: list[tuple[Array, Callable[[], Solver], ArrayLike]] = []
-    if band is not None:
-        fitted, holds, trials = band.fit(system.J, sign)
-        direct.append((affordable & holds, lambda: _banded(system, fitted), 3 * fitted.span))
-    if working is not None and matrix is not None:
-        direct.append((working.used > 0, lambda: _restricted(system, working, matrix), 0))
-    most = where(jnp.any(jnp.array([fits for fits, *_ in direct])), 0, most)
-    result, iterated = use(_iterative(system, sign, most))
-    found = result, trials + iterated
-
-    def factor(fits: Array, solver: Callable[[], Solver], setup: ArrayLike, old: tuple) -> tuple:
-        result, products = use(solver())
-        return tree.where(fits, (result, old[1] + setup + products), old)
-
-    for way in direct:
-        taken = eqxi.unvmap_any(way[0])
-        found = jax.lax.cond(taken, functools.partial(factor, *way), lambda old: old, found)
-    return *found, iterated
-
-
-def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
-    """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
-    (H, diagonal, root, D, free, answer), rows = system, len(matrix)
+    (H, diagonal, root, D, free), rows = system, len(matrix)
     gather, restrict = working.gather, working.restrict
-    shift = gather(diagonal)
-    if answer is not None:  # A Schur complement's rounding dwarfs ρ, and could leave it singular.
-        shift += ROUNDINGS * jnp.finfo(root.dtype).eps * jnp.abs(jnp.diag(matrix))
-    own = System(restrict(H), shift, gather(root), restrict(D), gather(free))
+    own = System(restrict(H), gather(diagonal), gather(root), restrict(D), gather(free))
     identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
     square = overwrite(identity, row, 0, working.used, root.size)
 
@@ -170,37 +130,77 @@ def _restricted(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
         rest = jnp.arange(size, rows, dtype=pivots.dtype)
         return identity.at[:size, :size].set(lu), jnp.append(pivots, rest)
 
-    sizes = [math.ceil(rows * 0.5 ** (k / 2)) for k in range(LU_SIZES)]
     choice = jnp.sum(jnp.array(sizes[1:]) >= eqxi.unvmap_max(working.used))
     factors = jax.lax.switch(choice, [functools.partial(leading, size) for size in sizes])
+    return lambda r: working.scatter(lu_solve(factors, gather(r)))
+
+
+def large(
+    system: System,
+    sign: Vector,
+    means: Means,
+    matrix: Matrix | None,
+    condensed: Callable[[WorkingSet], Solver],
+    use: Callable[[Solver], tuple[PyTree, Array]],
+) -> tuple[PyTree, Int[Array, ""], Int[Array, ""]]:
+    """What `use` makes of a solver, all products spent, and those of the iterative solves.
+
+    `matrix` is H on the working set.
+    """
+    (most, band, affordable, working, kept), trials = means, jnp.int32(0)
+    direct: list[tuple[Array, Callable[[], Solver], ArrayLike]] = []
+    if band is not None:
+        fitted, holds, trials = band.fit(system.J, sign)
+        direct.append((affordable & holds, lambda: _banded(system, fitted), 3 * fitted.span))
+    if working is not None and matrix is not None:
+        direct.append((working.used > 0, lambda: _pinned(system, working, matrix), 0))
+    if kept is not None:
+        direct.append((kept.used > 0, lambda: condensed(kept), 2 * kept.used))
+    most = where(jnp.any(jnp.array([fits for fits, *_ in direct])), 0, most)
+    result, iterated = use(_iterative(system, sign, most))
+    found = result, trials + iterated
+    for way in direct:
+        found = instead(found, use, *way)
+    return *found, iterated
+
+
+def instead(
+    old: tuple[PyTree, Array],
+    use: Callable[[Solver], tuple[PyTree, Array]],
+    wanted: Bool[Array, ""],
+    solver: Callable[[], Solver],
+    setup: ArrayLike = 0,
+) -> tuple[PyTree, Int[Array, ""]]:
+    """If it is `wanted`, what `use` makes of a solver, with the products added to the `old`."""
+
+    def factor(old: tuple) -> tuple:
+        result, products = use(solver())
+        return tree.where(wanted, (result, old[1] + setup + products), old)
+
+    return jax.lax.cond(eqxi.unvmap_any(wanted), factor, lambda old: old, old)
+
+
+def _pinned(system: System, working: WorkingSet, matrix: Matrix) -> Solver:
+    """By an LU factorisation on the working set. The column of a pinned coordinate is eᵢ."""
+    sizes = [math.ceil(len(matrix) * 0.5 ** (k / 2)) for k in range(LU_SIZES)]
+    inverse = factored_within(system, working, matrix, sizes)
 
     def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
-        v = working.scatter(lu_solve(factors, gather(r)))
+        v = inverse(r)
         return where(working.rest, r - system.J(v), v), jnp.int32(1)
 
-    if answer is None:
-        return solve
-
-    def inverse(r: Vector) -> Vector:
-        """The rest answers r, then the set what is left, and then the rest answers that."""
-        v = working.scatter(lu_solve(factors, gather(r - root * H(answer(r / root)))))
-        left = r - system.J(v)
-        along = answer(left / root) / root
-        return where(working.rest, along + left - system.M(along), v)
-
-    def refined(r: Vector) -> tuple[Vector, Int[Array, ""]]:
-        """A Schur complement squares the condition number."""
-        tol = jnp.finfo(root.dtype).eps ** 0.5
-        v, count = conjugate_residual(system.J, inverse, r, tol, 2 * REFINEMENTS)
-        return v, 4 * count
-
-    return refined
+    return solve
 
 
 def _banded(system: System, band: Band) -> Solver:
     """By an LU factorisation within the band. Each coordinate of its border adds two products."""
     inverse, tol = band.inverse(system.J, system.root), jnp.finfo(system.root.dtype).eps ** 0.5
-    return lambda r: conjugate_residual(system.J, inverse, r, tol, 2 * MOST_BORDER + REFINEMENTS)
+
+    def solve(r: Vector) -> tuple[Vector, Int[Array, ""]]:
+        v, _, count = conjugate_residual(system.J, inverse, r, tol, 2 * MOST_BORDER + REFINEMENTS)
+        return v, count
+
+    return solve
 
 
 def _iterative(system: System, sign: Vector, most: Int[Array, ""]) -> Solver:

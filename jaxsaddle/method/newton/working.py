@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._util import tree
 from ..._util.inline import where
 from ...linalg.probes import noise
 from .scaled import Scaled, Vector
@@ -36,22 +35,13 @@ class WorkingSet(NamedTuple):
     order: Int[Array, " rows"]  # the coordinates that are held least firmly
     place: Int[Array, " n"]  # of each coordinate in that order
     used: Int[Array, ""]  # the first so many are in the set; zero if there is none
-    # Whether the rest is condensed into the set, and not pinned; `None` if it never is.
-    condensed: Bool[Array, ""] | None = None
 
     @property
     def rest(self) -> Bool[Array, " n"]:
         return (self.used > 0) & (self.place >= self.used)
 
-    @property
-    def pinned(self) -> Bool[Array, " n"]:
-        return self.rest if self.condensed is None else self.rest & ~self.condensed
-
-    def or_condensed(self, first: Int[Array, ""], count: Int[Array, ""]) -> "WorkingSet":
-        """`count` coordinates into which the rest is condensed; or this set, if that is zero."""
-        every, taken = jnp.arange(self.place.size, dtype=jnp.int32), count > 0
-        order, place = (every[: self.order.size] + first) % every.size, (every - first) % every.size
-        return tree.where(taken, WorkingSet(order, place, count), self)._replace(condensed=taken)
+    def unless(self, idle: Bool[Array, ""]) -> "WorkingSet":
+        return self._replace(used=where(idle, 0, self.used))
 
     def gather(self, v: Vector) -> Float[Array, " rows"]:
         return where(jnp.arange(self.order.size) < self.used, v[self.order], 0)
