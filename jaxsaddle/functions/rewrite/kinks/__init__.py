@@ -2,9 +2,9 @@
 
 `rules` reads L into a graph whose kinks are of a few `kinds`. `verdicts` follows signs and
 curvature to see which may be rewritten, and what is left gets second `readings`. A `plan` says
-how each is rewritten, and `lifted` is the rewriting. It also puts a `fence` at the `poles` of L,
-makes the `edges` of its `domain` bounds, and moves a start on them into the `interior`.
-The `slivers` that guards leave at them are opened.
+how each is rewritten, and `lifted` is the rewriting, with its `forms` and `spaces`. It also puts a
+`fence` at the `poles` of L, makes the `edges` of its `domain` bounds, and moves a start on them
+into the `interior`. The `slivers` that guards leave at them are opened.
 """
 
 from ....core.problem import Point

@@ -1,4 +1,4 @@
-"""Evaluating L with its kinks in their dual, epigraph and term forms."""
+"""Evaluating L with its kinks in their dual, cone, epigraph and term forms."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -13,6 +13,7 @@ from ...._util import tree
 from ....core.problem import Point
 from ...function import AbstractFunction
 from ...graph import Node, evaluate
+from . import prices
 from .norms import guarded_root
 from .plan import Form, Lift, Plan
 from .verdicts import orientation
@@ -103,17 +104,20 @@ def rewritten(
     added: Added,
     sound: tuple,
     finite: bool,
+    in_cones: bool,
     with_terms: bool,
     others: Mapping[Node, Callable],
 ) -> Array:
     """The lifted L, with these functions for `others` of its nodes. `values` is filled in.
 
-    A term has moved to a set, and counts only `with_terms`.
+    A term has moved to a set, and counts only `with_terms`. Until it is `in_cones`, a cone form has
+    the variables of the dual form.
     """
-    couplings = []
+    couplings, supports = [], {}
 
     def replace(lift: Lift, sound: Array | None, u: Array) -> Array:
-        form, zero = lift.form, jnp.zeros((), u.dtype)
+        form, is_cone = lift.form, in_cones and lift.form.name == "cone"
+        zero = jnp.zeros(lift.node.shape if is_cone else (), u.dtype)
 
         def lifted() -> tuple[Array, Array]:
             if form.name == "term":
@@ -121,14 +125,19 @@ def rewritten(
             p, q = tree.map(lambda v: v.astype(u.dtype), added.of(plan, lift))
             if form.kind.weighted:
                 return jnp.zeros(lift.node.shape, u.dtype), jnp.sum(q * argument(lift, u, finite))
-            if form.name == "dual":
+            if is_cone:
+                return zero, prices.support(lift.node, argument(lift, u, finite), q)
+            if form.name != "epigraph":
                 return form.kind.support(argument(lift, u, finite), q), zero
             t, excess = form.kind.epigraph(argument(lift, u, finite), p)
             return t, jnp.sum(q * excess)
 
         written = lambda: (form.kind.value(u), zero)
         t, coupling = lifted() if sound is None else jax.lax.cond(sound, lifted, written)
-        couplings.append(orientation(lift.node) * coupling)
+        if is_cone:
+            supports[lift.node] = coupling
+        else:
+            couplings.append(orientation(lift.node) * coupling)
         return t
 
     instead = {
@@ -137,4 +146,6 @@ def rewritten(
         if not (with_terms and lift.form.name == "term")
     }
     (value,) = evaluate([plan.output], values, {**(plan.guards or {}), **others, **instead})
+    if supports:
+        couplings.append(prices.coupling(plan.above, values, plan.prices, supports))
     return (value + sum(couplings)).astype(plan.output.dtype)

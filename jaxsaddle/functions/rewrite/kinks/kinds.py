@@ -30,7 +30,7 @@ class AbstractKink(abc.ABC):
     """A kink of the last `axes` axes of u. Its methods take any leading axes.
 
     The dual form replaces k(u) by `support(u, s)` with s in `dual`. The epigraph form replaces it
-    by the t of `epigraph`. A kind may lack either.
+    by the t of `epigraph`. A kind may lack either. The cone form needs both, and `in_cone`.
     """
 
     name = "kink"
@@ -43,6 +43,8 @@ class AbstractKink(abc.ABC):
     term: Callable[[Array], AbstractSet] | None = None  # makes weight·k(u) with its proximal map
     # Given u and the constant weights of k(u) in L, makes the set of s for their whole sum.
     weighted: Callable[[Array, Array], AbstractSet] | None = None
+    # The q of `cone` that stands for an s of `dual` with a weight of one, if t is all of p.
+    in_cone: Callable[[Array], Array] | None = None
 
     @abc.abstractmethod
     def value(self, u: Array) -> Array:
@@ -92,6 +94,7 @@ def _margin(v: Array) -> float:
 class Abs(AbstractKink):
     name, axes, even = "abs", 0, True
     dual, cone, term = Box(-1.0, 1.0), NonNegative(), L1
+    in_cone = staticmethod(lambda s: jnp.stack([1 + s, 1 - s], -1) / 2)
 
     def value(self, u: Array) -> Array:
         return jnp.abs(u)
@@ -130,6 +133,7 @@ class Max(AbstractKink):
     name, increasing = "max", True
     dual = Simplex()
     cone = NonNegative()
+    in_cone = staticmethod(lambda s: s)
 
     def value(self, u: Array) -> Array:
         return u.max(-1)
@@ -153,6 +157,7 @@ class Maximum(Max):
     """The larger of two, for which one number in [0, 1] does."""
 
     dual = Box(0.0, 1.0)  # type: ignore[assignment]
+    in_cone = staticmethod(lambda s: jnp.stack([s, 1 - s], -1))
 
     def support(self, u: Array, s: Array) -> Array:
         # XLA cancels this against the stacking, and its transpose too. Slices would leave padding.
@@ -240,6 +245,7 @@ class TopSums(AbstractKink):
 class Norm(AbstractKink):
     name, even = "2-norm", True
     dual, cone, term = Each(Ball(), 1), SecondOrderCone(), GroupL2  # type: ignore[call-arg]
+    in_cone = staticmethod(lambda s: jnp.concatenate([jnp.ones_like(s[..., :1]), s], -1))
 
     def value(self, u: Array) -> Array:
         # At zero the slope is that of a side, as for `abs`: a subgradient whatever the weight.

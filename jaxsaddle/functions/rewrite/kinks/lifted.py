@@ -1,6 +1,7 @@
 """The rewriting itself: L with each kink replaced by a function of added variables."""
 
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Container, Mapping
@@ -17,13 +18,11 @@ from ...._util import tree
 from ...._util.checks import known
 from ....core.problem import Point
 from ....core.solution import Solution
-from ....sets import AbstractSet, Free, Product, as_set
-from ....sets.derived import Penalised
 from ...function import AbstractFunction
 from ...graph import Node, evaluate
 from ...problem import Lagrangian
 from ..base import AbstractRewriting
-from . import fence, warm
+from . import fence, spaces, warm
 from . import start as first
 from .domain import bounded
 from .forms import Added, inputs, is_finite, provisions, rewritten
@@ -54,6 +53,8 @@ class Unkinked(AbstractRewriting):
     finite: bool | None = eqx.field(static=True, default=False)
     notes: tuple[str, ...] = eqx.field(static=True, default=())  # on those known not to be sound
     bare: bool = eqx.field(static=True, default=False)  # it has no need of `provisions`
+    # The structure of the user's variables, once multipliers have left them for cones.
+    in_cones: tuple = eqx.field(static=True, default=())
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -75,9 +76,9 @@ class Unkinked(AbstractRewriting):
             return _fenced(*problem.rewritten(function, problem.X, problem.Y, start))
         sets, is_warm = Point(problem.X, problem.Y), warm.is_warm(given)
         prepared = first.prepare(plan, problem.function, sets, start)
-        sound, terms, added, spaces, whole, derived = prepared
-        X, Y = map(_enlarged, sets, terms, spaces)
-        start = Point(*((own, new) if new else own for own, new in zip(start, added, strict=True)))
+        sound, terms, added, rooms, whole, derived = prepared
+        X, Y = map(spaces.enlarged, sets, terms, rooms)
+        start = spaces.joined(start, added)
         assured = all(known(flag) and bool(flag) for flag in jax.tree.leaves(sound))
         finite = bool(whole) if known(whole) else None
         failed = (flag is not None and known(flag) and not flag for flag in sound)
@@ -87,16 +88,22 @@ class Unkinked(AbstractRewriting):
         unsure = (lift.form.player for lift in plan.lifts if not assured)
         problem = _tied(problem, {*plan.tied, *unsure})
         problem, start = _fenced(*problem.rewritten(function, X, Y, start))
-        if not plan.groups or (known(is_warm) and not is_warm):
+        if plan.groups and (not known(is_warm) or is_warm):
+            start, calls = _warmed(problem, start, is_warm)
+            problem = _changed(problem, calls=calls)
+        if not plan.prices:
             return problem, start
-        start, calls = _warmed(problem, start, is_warm)
-        return _changed(problem, calls=calls), start
+        own, added = function.split(start)
+        (X, Y), start = spaces.into_cones(plan, own, added, sets, terms, rooms)
+        problem = _changed(problem, in_cones=(jax.tree.structure(own),))
+        return problem.rewritten(problem.function, X, Y, start)
 
     def split(self, point: Point) -> tuple[Point, Added]:
         """The user's variables and the added ones."""
-        pairs = zip(point, Added.counts(self.plan), strict=True)
-        x, y = (v if count else (v, ()) for v, count in pairs)
-        return Point(x[0], y[0]), Added(x[1], y[1])
+        own, added = spaces.parted(self.plan, point)
+        if self.in_cones:
+            own = spaces.with_multipliers(self.plan, own, added, *self.in_cones)
+        return own, added
 
     def nodes(
         self, point: Point, others: Mapping[Node, Callable], with_terms: bool = False
@@ -107,7 +114,8 @@ class Unkinked(AbstractRewriting):
         sound = (None,) * len(self.sound) if self.assured else self.sound
         finite = bool(self.finite)
         others = others if self.bare else {**provisions(self.plan, values, self.assured), **others}
-        return rewritten(self.plan, values, added, sound, finite, with_terms, others), values
+        options = finite, bool(self.in_cones), with_terms
+        return rewritten(self.plan, values, added, sound, *options, others), values
 
     def written(self, own: Point) -> Array:
         """L with its kinks. Beside zero, rounding makes the root of a quadratic form NaN."""
@@ -219,30 +227,11 @@ def _warmed(problem: Lagrangian, start: Point, is_warm: ArrayLike) -> tuple[Poin
     return tree.map(lambda is_free, new, old: new if is_free else old, mask, found, start), calls
 
 
-def _enlarged(space: AbstractSet, terms: tuple, added: tuple) -> AbstractSet:
-    """A player's set with its terms, times the sets of its added variables."""
-    if any(term is not None for term in terms):
-        space = Penalised(space, terms)
-    if not added:
-        return space
-    if all(isinstance(part, Free) for part in (space, *added)):
-        return Free()
-    return Product((space, *added), jax.tree.structure((0, (0,) * len(added))))
-
-
 def unlift(problem: Lagrangian, point: Point) -> tuple[Lagrangian, Point]:
     """The problem before its kinks were rewritten, and `point` in that problem's variables."""
     function = problem.function
     if not isinstance(function, Unkinked):
         return problem, point
-    own, added = function.split(point)
-
-    def reduced(space: AbstractSet, v: PyTree, added: tuple, has_term: bool) -> AbstractSet:
-        if added:
-            space = space.parts[0] if isinstance(space, Product) else as_set(None, v)
-        return space.base if has_term and isinstance(space, Penalised) else space
-
-    forms = [lift.form for lift in function.plan.lifts if lift.form.name == "term"]
-    has_term = [any(form.player == player for form in forms) for player in "xy"]
-    X, Y = map(reduced, (problem.X, problem.Y), own, added, has_term)
+    own = function.split(point)[0]
+    X, Y = map(functools.partial(spaces.reduced, function.plan), "xy", (problem.X, problem.Y), own)
     return problem.rewritten(function.function, X, Y, own)

@@ -16,7 +16,7 @@ from ...._backend.precision import full_precision
 from ....core.problem import Point
 from ...graph import Graph, Node, ancestors
 from ...problem import Lagrangian
-from . import edges, guards, margins, norms, poles, slivers
+from . import edges, guards, margins, norms, poles, prices, slivers
 from .edges import Edge
 from .kinds import Abs, AbstractKink
 from .margins import Hazards
@@ -24,6 +24,7 @@ from .operations import is_watched, may_be_infinite, selected
 from .paths import Curvature
 from .pieces import balanced
 from .poles import Pole
+from .prices import Price
 from .ranges import Domain, Ranges, domain, parts
 from .readings import reread
 from .rules import RULES
@@ -35,7 +36,7 @@ REMEMBERED = 256
 class Form(NamedTuple):
     """How a kink is rewritten. Kinks of one form share their added arrays."""
 
-    name: str  # "term", "dual" or "epigraph"
+    name: str  # "term", "dual", "cone" or "epigraph"
     kind: AbstractKink
     player: str  # whose kink it is
     shape: tuple[int, ...]  # of its argument
@@ -54,6 +55,7 @@ class Lift(NamedTuple):
     affine: bool  # its argument
     places: frozenset  # see `Verdicts.places`
     conditions: tuple[Node, ...]  # tests of the data, without which it is not part of L
+    price: Price | None  # in the cone form
 
     @property
     def objection(self) -> str:
@@ -85,6 +87,10 @@ class Plan:
         for lift in self.lifts:
             groups[lift.form].append(lift)
         return {form: group for form, group in groups.items() if form.name != "term"}
+
+    @functools.cached_property
+    def prices(self) -> dict[Node, Price]:
+        return {lift.node: lift.price for lift in self.lifts if lift.price}
 
     @functools.cached_property
     def provided(self) -> list[Node]:
@@ -183,11 +189,14 @@ def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -
     for v in (v for v in verdicts.above if v.op == "provided"):
         for node in ancestors([v], set(ancestors([v.params["written"]]))):
             conditions[node].append(v.params["holds"])
+    priced = dict(prices.find(verdicts, kinks))
     for node in kinks:
         kind, route, (u,) = node.params["kind"], verdicts.routes[node], node.inputs
         form = Form("dual", kind, min(node.players), u.shape)
         leaf = selected(u)
-        if not route.linear or (kind.dual is None and not kind.weighted):
+        if node in priced:
+            form = form._replace(name="cone")
+        elif not route.linear or (kind.dual is None and not kind.weighted):
             floor = node.params["floor"] if route.bends else -math.inf
             form = form._replace(name="epigraph", floor=floor)
         elif leaf and leaf not in penalised and _is_term(kind, u, leaf, domains[leaf]):
@@ -196,7 +205,8 @@ def _lifts(verdicts: Verdicts, kinks: list[Node], domains: dict[Node, Domain]) -
         affine = verdicts.curvatures[u] == Curvature.affine
         places = frozenset(verdicts.places(node))
         sure, masked, tests = verdicts.is_sure(node), may_be_infinite(u), tuple(conditions[node])
-        yield Lift(node, form, sure, route.linear, leaf, masked, affine, places, tests)
+        facts = sure, route.linear, leaf, masked, affine, places, tests
+        yield Lift(node, form, *facts, priced.get(node))
 
 
 def _is_term(kind: AbstractKink, u: Node, leaf: Node, space: Domain) -> bool:

@@ -124,12 +124,14 @@ class Domain(NamedTuple):
     bounded: bool  # by parameters of the set, which are numbers and may be traced
     free: bool
     box: bool  # each entry is constrained by itself
+    orthant: bool  # each entry may be any number that is not negative
 
 
 def domain(space: sets.AbstractSet) -> Domain:
     free = isinstance(space, sets.Free)
     bounded = isinstance(space, sets.Projection) or bool(_limits(space))
-    return Domain(_is_nonnegative(space), bounded, free, is_box(space))
+    orthant = type(space) is sets.NonNegative
+    return Domain(_is_nonnegative(space), bounded, free, is_box(space), orthant)
 
 
 def _members(space: Any) -> list:

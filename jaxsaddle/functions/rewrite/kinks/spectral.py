@@ -39,6 +39,7 @@ def _trace(u: Array) -> Array:
 class TopEigenvalue(AbstractKink):
     name, axes = "extreme eigenvalue or singular value", 2
     dual, cone = Spectraplex(), PSDCone()
+    in_cone = staticmethod(lambda s: s)
 
     def value(self, u: Array) -> Array:
         return jnp.linalg.eigvalsh(u)[..., -1]

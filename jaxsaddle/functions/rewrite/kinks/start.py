@@ -59,7 +59,7 @@ def prepare(plan: Plan, function: AbstractFunction, sets: Point, start: Point) -
     def slot(player: str, form: Form) -> tuple[PyTree, AbstractSet]:
         rows = [found[lift.node][form.player != player] for lift in plan.groups[form]]
         v = tree.map(lambda *rows: jnp.stack(rows).astype(tree.dtype(start)), *rows)
-        kind, is_dual = form.kind, form.name == "dual"
+        kind, is_dual = form.kind, form.name != "epigraph"
         if kind.weighted:
             own = jnp.stack([moved[lift.node] for lift in plan.groups[form]])
             hull = kind.weighted(v, own.astype(v.dtype))
@@ -155,6 +155,6 @@ def _first(lift: Lift, u: Array, weight: Array) -> tuple[PyTree, Array | None]:
     """The p that is tight, and an s or q in the middle of its set."""
     kind = lift.form.kind
     if lift.form.name != "epigraph":
-        return None, kind.centre(u) if lift.form.name == "dual" else None
+        return None, None if lift.form.name == "term" else kind.centre(u)
     q, weight = kind.axis(u), jnp.abs(weight) + SHARE * jnp.abs(weight).mean()
     return kind.tight(u), q * jnp.expand_dims(weight, range(weight.ndim, q.ndim))

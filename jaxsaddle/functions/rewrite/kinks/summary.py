@@ -1,12 +1,15 @@
 """A plan in words."""
 
+import math
+
 from ...._util import tree
 from ...._util.checks import is_traced
 from ....core.problem import Point
 from ...problem import Lagrangian
 from .domain import bounded
+from .forms import Added
 from .interior import entered
-from .plan import Lift, make_plan
+from .plan import Lift, Plan, make_plan
 from .start import prepare
 from .verdicts import describe
 
@@ -23,8 +26,7 @@ def report(problem: Lagrangian, start: Point) -> str:
         sound, _, added, *_ = prepare(plan, problem.function, Point(problem.X, problem.Y), start)
         for lift, flag in zip(plan.lifts, sound, strict=True):
             if flag is None or flag:
-                sizes = (0, 0) if lift.form.name == "term" else map(tree.size, added.of(plan, lift))
-                rewritten.append(f"{describe(lift.node)}: {_form(lift, *sizes)}")
+                rewritten.append(f"{describe(lift.node)}: {_form(plan, lift, added)}")
             else:
                 left.append(lift.objection)
     named = lambda found: [describe(v.node, v.name) for v in found]
@@ -44,10 +46,14 @@ def report(problem: Lagrangian, start: Point) -> str:
     return "\n".join(paragraphs) or "No kinks were found, so L is solved as written."
 
 
-def _form(lift: Lift, own: int, others: int) -> str:
+def _form(plan: Plan, lift: Lift, added: Added) -> str:
     player, other = ("x", "y") if lift.form.player == "x" else ("y", "x")
     if lift.form.name == "term":
         return f"a term of {player.upper()}, with its proximal map"
+    p, s = added.of(plan, lift)
+    own, others = tree.size(p), s.size
+    if lift.price and lift.form.kind.in_cone:
+        others = lift.form.kind.in_cone(s).size - math.prod(lift.node.shape)
     count = lambda n: f"{n:,} variable{'s' * (n != 1)}"
     gains = f"{player} gains {count(own)} and " * bool(own) + f"{other} gains {count(others)}"
     return f"{lift.form.name} form, in which {gains}"

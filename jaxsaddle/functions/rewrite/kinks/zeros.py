@@ -24,7 +24,7 @@ def proved_zeros(
     for lift, is_sound in zip(plan.lifts, sound, strict=True):
         if lift.leaf is None or lift.form.name == "term":
             continue
-        inside = lift.form.kind.vanishes(added.of(plan, lift)[1], lift.form.name == "epigraph")
+        inside = lift.form.kind.vanishes(added.of(plan, lift)[1], lift.form.name != "dual")
         if inside is not None:
             weight = weights_of(plan, values, (lift,))[lift.node]
             counts = jnp.expand_dims(weight > 0, range(weight.ndim, inside.ndim)) & inside
