@@ -13,7 +13,7 @@ from jaxtyping import Array, Int8
 
 from .._util.inline import where
 from .._util.sums import row_sums
-from .base import retreat
+from .base import divide, retreat
 from .box import clip
 
 # There are this many passes at most. What they leave open is only slower to settle.
@@ -39,7 +39,7 @@ def sure_sides(
     Some entry of each row gets a zero, if the set is not empty.
     """
     push, eps = step * normal, jnp.finfo(v.dtype).eps
-    roots = where(push == 0, 0, v / push)
+    roots = divide(v, push)
     least, most = roots.min(-1, keepdims=True), roots.max(-1, keepdims=True)
     middle = lambda low, high: jnp.maximum(low, least) / 2 + jnp.minimum(high, most) / 2
 

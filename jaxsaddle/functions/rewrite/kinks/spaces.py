@@ -77,7 +77,9 @@ def into_cones(
         pairs = zip(plan.variables[k], terms[k], strict=True)
         return enlarged(sets[k], tuple(term for v, term in pairs if v not in gone), tuple(parts))
 
-    return Point(space(0), space(1)), joined(jax.tree.structure(own).unflatten(left), added)
+    return Point(space(0), space(1)), joined(
+        jax.tree.unflatten(jax.tree.structure(own), left), added
+    )
 
 
 def with_multipliers(plan: Plan, own: Point, added: Added, structure: Any) -> Point:
