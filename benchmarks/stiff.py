@@ -37,7 +37,9 @@ def ours(problem, max_steps):
     upper = np.inf if problem.upper is None else problem.upper
     X = None if problem.lower is None else js.sets.Box(problem.lower, upper)
     f, start = lambda x: problem.objective(IN_JAX, x), jnp.zeros(problem.shape)
-    return lambda: js.minimize(f, start, problem.ineq, problem.eq, X, tol=TOL, max_steps=max_steps)
+    excess = lambda U, t: jnp.linalg.norm(U, axis=1) - t
+    ineq = problem.ineq, problem.cones and (lambda x: excess(*problem.cones(x)))
+    return lambda: js.minimize(f, start, ineq, problem.eq, X, tol=TOL, max_steps=max_steps)
 
 
 def clarabel(problem, tol):
@@ -45,6 +47,7 @@ def clarabel(problem, tol):
     x = cp.Variable(problem.shape, bounds=[problem.lower, problem.upper])
     rows = [problem.eq(x) == 0] if problem.eq else []
     rows += [problem.ineq(x) <= 0] if problem.ineq else []
+    rows += [cp.SOC(*problem.cones(x)[::-1], axis=1)] if problem.cones else []
     model = cp.Problem(cp.Minimize(problem.objective(IN_CVXPY, x)), rows)
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
     model.solve("CLARABEL", direct_solve_method="faer", **tolerances)

@@ -1,4 +1,4 @@
-"""Ill-conditioned problems with too many variables for Newton steps on them all.
+"""Ill-conditioned problems whose Newton equations are too many to factor whole at little cost.
 
 Each is written once, over `Operations` that are JAX's or CVXPY's.
 """
@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     upper: np.ndarray | float | None = None
     eq: Callable | None = None
     ineq: Callable | None = None
+    cones: Callable | None = None  # x ↦ (U, t), for ‖row of U‖ ≤ entry of t
 
 
 def nnls(rng):
@@ -127,6 +128,21 @@ def pursuit(rng):
     return Problem((3000,), lambda op, x: op.absolutes(x), eq=lambda x: A @ x - b)
 
 
+def bounded_fit(rng):
+    """Least absolute deviations, with correlated features and bounds."""
+    A = correlated(rng, 1800, 40, 0.99)
+    b = A @ rng.standard_normal(40) + rng.standard_t(2, 1800)
+    return Problem((40,), lambda op, w: op.absolutes(A @ w - b), -1.0, 1.0)
+
+
+def robust_lp(rng):
+    """Each row is uncertain within an ellipsoid."""
+    A, P = correlated(rng, 300, 80, 0.95), 0.1 * correlated(rng, 1500, 80, 0.95)
+    b, c = rng.uniform(1, 2, 300), rng.standard_normal(80)
+    cones = lambda x: ((P @ x).reshape((300, 5), order="C"), b - A @ x)
+    return Problem((80,), lambda op, x: c @ x, cones=cones)
+
+
 def bends(u):
     return u[2:] - 2 * u[1:-1] + u[:-2]
 
@@ -135,4 +151,5 @@ PROBLEMS = {
     make.__name__: make
     for make in (nnls, obstacle, surface, logistic, nnls_sums, volume, logistic_sums)
     + (markowitz, svm_dual, trend, convex_fit, lasso, deviations, pursuit)
+    + (bounded_fit, robust_lp)
 }

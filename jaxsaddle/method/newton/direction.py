@@ -89,8 +89,11 @@ def find(
     equations, at, matrix, formed = model.equations, model.at, factors.matrix, jnp.int32(0)
     means = means.unless(idle)
     if matrix is not None and (working := means.working) is not None:
-        own, part = working.restrict(equations.H), working.gather(model.probe)
-        matrix, formed = system.renew(matrix, own, part, own(part), working.used, at.p.size)
+        # Rows are quicker to store than columns. But for these signs, H is symmetric.
+        row = working.restrict(lambda e: scaled.sign * equations.H(scaled.sign * e))
+        part = working.gather(model.probe)
+        response = working.restrict(equations.H)(part)
+        matrix, formed = system.renew(matrix, row, 0, part, response, working.used, at.p.size)
     use = functools.partial(_predict_and_correct, model)
     condensed = functools.partial(condensing.solver, scaled, at, equations)
     direction, products, iterated = system.large(
@@ -106,7 +109,7 @@ def _dense(
     (matrix, failures), equations, size = factors, model.equations, model.at.p.size
     assert matrix is not None
     use = functools.partial(_predict_and_correct, model)
-    renew = functools.partial(system.renew, matrix, equations.H, model.probe, model.response)
+    renew = functools.partial(system.renew, matrix, equations.H, 1, model.probe, model.response)
     if failures is None:
         matrix, formed = renew(size)
         direction, products = use(system.factored(equations, matrix))

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._util import tree
 from ..._util.inline import where
+from ..._util.sums import row_sums
 from ...linalg.banded import Band
 from ...linalg.jacobian import map_basis, overwrite
 from ...linalg.krylov import conjugate_residual, minimal_residual
@@ -31,6 +32,8 @@ FORCING = 1e-4
 REFINEMENTS = 4
 # A working set is factored in the least of this many sizes that holds it. They fall by √2 each.
 LU_SIZES = 6
+# This many rows of an old matrix are checked at a time.
+CHECKED = 64
 # D leaves an entry alone if it changes it by no more roundings than these.
 ULPS = 4
 
@@ -83,21 +86,31 @@ class Means(NamedTuple):
 
 
 def renew(
-    matrix: Matrix, H: Linear, probe: Vector, response: Vector, count: ArrayLike, span: int = 1
+    matrix: Matrix,
+    line: Linear,
+    axis: int,
+    probe: Vector,
+    response: Vector,
+    count: ArrayLike,
+    span: int = 1,
 ) -> tuple[Matrix, Int[Array, ""]]:
-    """The first `count` columns of H, and the products spent.
+    """The first `count` rows or columns of H, each the `line` of its eᵢ, and the products spent.
 
     The old ones serve if they give the same `response`.
     """
+    width, rounding = min(CHECKED, len(matrix)), 100 * jnp.finfo(probe.dtype).eps
 
-    def is_same() -> Bool[Array, ""]:
-        product, terms = (v.sum(1) for v in (matrix * probe, jnp.abs(matrix * probe)))
-        return jnp.all(jnp.abs(product - response) <= 100 * jnp.finfo(probe.dtype).eps * terms)
+    def agree(number: Array, same: Array) -> Array:
+        rows, wanted = (
+            jax.lax.dynamic_slice_in_dim(v, number * width, width) for v in (matrix, response)
+        )
+        product, terms = row_sums(rows * probe, jnp.abs(rows * probe))
+        return same & jnp.all(jnp.abs(product - wanted[:, None]) <= rounding * terms)
 
     count = jnp.int32(count)
-    same = jax.lax.cond(eqxi.unvmap_any(count > 0), is_same, lambda: jnp.array(True))
+    same = jax.lax.fori_loop(jnp.int32(0), -(-count // width), agree, jnp.array(True))
     count = where(same, 0, count)
-    return overwrite(matrix, lambda _, e: H(e), 1, count, span), count
+    return overwrite(matrix, lambda _, e: line(e), axis, count, span), count
 
 
 def _row(system: System, matrix: Matrix, i: Int[Array, ""], e: Vector) -> Vector:
@@ -122,17 +135,30 @@ def factored_within(
     (H, diagonal, root, D, free), rows = system, len(matrix)
     gather, restrict = working.gather, working.restrict
     own = System(restrict(H), gather(diagonal), gather(root), restrict(D), gather(free))
-    identity, row = jnp.eye(rows, dtype=root.dtype), functools.partial(_row, own, matrix)
-    square = overwrite(identity, row, 0, working.used, root.size)
+    row = functools.partial(_row, own, matrix)
+    factors = overwrite(jnp.eye(rows, dtype=root.dtype), row, 0, working.used, root.size).ravel()
+    choice = jnp.sum(jnp.array(sizes[1:]) >= eqxi.unvmap_max(working.used), dtype=jnp.int32)
 
-    def leading(size: int) -> tuple[Array, Array]:
-        lu, pivots = lu_factor(square[:size, :size])
-        rest = jnp.arange(size, rows, dtype=pivots.dtype)
-        return identity.at[:size, :size].set(lu), jnp.append(pivots, rest)
+    def factor(size: int, _: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Of the transpose, which is how LAPACK reads the rows."""
+        lu, _, order = jax.lax.linalg.lu(old[0].reshape(rows, rows)[:size, :size].T)
+        update = jax.lax.dynamic_update_slice
+        return update(old[0], lu.T.ravel(), (0,)), update(old[1], order, (0,))
 
-    choice = jnp.sum(jnp.array(sizes[1:]) >= eqxi.unvmap_max(working.used))
-    factors = jax.lax.switch(choice, [functools.partial(leading, size) for size in sizes])
-    return lambda r: working.scatter(lu_solve(factors, gather(r)))
+    # Loops of one turn or none work in place, and a flat array keeps its layout. Otherwise XLA
+    # would copy all of the matrix several times.
+    order = jnp.arange(rows, dtype=jnp.int32)
+    for k, size in enumerate(sizes):
+        turns, turn = jnp.int32(choice == k), functools.partial(factor, size)
+        factors, order = jax.lax.fori_loop(jnp.int32(0), turns, turn, (factors, order))
+
+    def solve(size: int, r: Array) -> Array:
+        lu = factors[: size * size].reshape(size, size).T
+        v = solve_triangular(lu, r[:size], trans=1)
+        return r.at[order[:size]].set(solve_triangular(lu, v, 1, lower=True, unit_diagonal=True))
+
+    solves = [functools.partial(solve, size) for size in sizes]
+    return lambda r: working.scatter(jax.lax.switch(choice, solves, gather(r)))
 
 
 def large(
