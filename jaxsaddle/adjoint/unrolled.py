@@ -32,7 +32,7 @@ class _Steady(AbstractSolver):
         return self.solver.block(problem)
 
     def take(self, problem: AbstractProblem, state: SolverState, steps: Steps) -> tuple:
-        return self.solver.take(problem, state, lambda _, *rest: steps(self, *rest))
+        return self.solver.take(problem, state, lambda own, *rest: steps(_Steady(own), *rest))
 
     def init(self, problem: AbstractProblem, start: Point) -> SolverState:
         return _steady(self.solver.init(problem, start))
