@@ -49,11 +49,13 @@ def better_of(
     problem: AbstractProblem, newest: Point, mean: Point, memory: PyTree, metric: Metric
 ) -> tuple[Point, Reading]:
     """The candidate with the lower merit. A loop over the two compiles `assess` once."""
+    # Reverse mode cannot pass such a loop, and the choice has no derivative.
+    problem, memory, metric, pair = tree.constant((problem, memory, metric, (mean, newest)))
     assess = jax.jit(lambda point: problem.assess(point, memory, metric), inline=True)
 
     def compare(index: Array, best: tuple[Array, Reading]) -> tuple[Array, Reading]:
         is_mean, merit = index > 0, best[1].merit
-        reading = assess(tree.where(is_mean, mean, newest))
+        reading = assess(tree.where(is_mean, *pair))
         better = ~is_mean | (reading.merit < merit) | ~jnp.isfinite(merit)
         return tree.where(better, (is_mean, reading), best)
 

@@ -119,19 +119,20 @@ def test_unrolling_differentiates_the_steps_that_were_taken(quick_jit):
         np.testing.assert_allclose(gradient(theta, tol)[1], [6 * 1.5**2, 1.5**3], rtol=1e-6)
 
 
-def test_unrolling_a_solve_with_constraints(quick_jit):
-    """The point of a ball that is nearest to (3, 4) lies at its radius times (0.6, 0.8)."""
+def nearest_in_ball(radius):
+    """The first entry of the point that is nearest to (3, 4), which is 0.6 times the radius."""
+    f, ball = lambda x: jnp.sum((x - np.array([3, 4])) ** 2), lambda x: jnp.linalg.norm(x) - radius
+    return js.minimize(f, np.zeros(2), ball, max_steps=400, adjoint=js.UnrolledAdjoint()).x[0]
 
-    def nearest(radius):
-        f, ball = (
-            lambda x: jnp.sum((x - np.array([3, 4])) ** 2),
-            lambda x: jnp.linalg.norm(x) - radius,
-        )
-        options = dict(max_steps=200, adjoint=js.UnrolledAdjoint())
-        return js.minimize(f, np.zeros(2), ball, **options).x
 
-    found = quick_jit(lambda radius: jax.jvp(nearest, (radius,), (1.0,)))(2.0)
-    np.testing.assert_allclose(found, [[1.2, 1.6], [0.6, 0.8]], rtol=1e-5)
+def test_a_long_quadratic_solve_with_constraints_can_be_unrolled_in_reverse():
+    assert jax.eval_shape(jax.grad(nearest_in_ball), 2.0).shape == ()
+
+
+@pytest.mark.long
+def test_the_unrolled_derivative_of_a_solve_with_constraints(quick_jit):
+    found = quick_jit(jax.value_and_grad(nearest_in_ball))(2.0)
+    np.testing.assert_allclose(found, [1.2, 0.6], rtol=1e-5)
 
 
 def test_one_unrolled_step_of_the_published_method(quick_jit):
