@@ -78,6 +78,7 @@ def test_solves_in_groups_have_their_derivatives_and_one_work_space(monkeypatch)
     assert both.memory_analysis().temp_size_in_bytes < points.nbytes * points.shape[1]
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_batch_whose_members_may_take_other_branches():
     """Each member tests the sign of its kink's weight, and L has a branch of its own."""
     b = np.array([3.0, 0.5, -2.0])

@@ -72,6 +72,7 @@ def test_a_failed_member_is_nan_unless_it_is_masked_out(quick_jit):
 
 
 @pytest.mark.parametrize("name", [pytest.param("robust_raw", marks=pytest.mark.long), "quadratic"])
+@pytest.mark.long
 def test_badly_scaled_problems_match_central_differences(name, quick_jit):
     saddle, rng = problems()[name], np.random.default_rng(0)
     a, w = rng.standard_normal((2, saddle.x0.size))

@@ -80,6 +80,7 @@ def test_a_warm_start_and_a_run_in_pieces():
         js.solve(L, cold.x, cold.y, *sets, multipliers=cold.multipliers.x)
 
 
+@pytest.mark.long
 def test_the_message_says_whose_set_is_empty():
     with pytest.warns(js.ConvergenceWarning, match="infeasible: Y is empty"):
         sol = js.solve(*problem(jnp.array([1, 0.6, -1])))

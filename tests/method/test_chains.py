@@ -56,6 +56,7 @@ def test_an_equation_and_covariates_may_tie_the_whole_chain():
 @pytest.mark.parametrize(
     "dtype, error", [(np.float64, 1e-6), pytest.param(np.float32, 1e-3, marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_isotonic_regression_with_its_constraints_in_any_order(dtype, error):
     rng = np.random.default_rng(0)
     data, i = (np.linspace(0, 1, N) + rng.standard_normal(N)).astype(dtype), rng.permutation(N - 1)

@@ -44,6 +44,7 @@ def test_least_deviations_from_monomials_under_vmap(monkeypatch):
         np.testing.assert_allclose(value, -dual.fun, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_transport_between_histograms_whose_tails_fall_to_1e_56(monkeypatch):
     """On a line the cheapest plan matches the quantiles."""
     monkeypatch.setattr(system, "DENSE_UP_TO", 0)

@@ -73,6 +73,7 @@ def test_without_a_matrix(no_matrix):
 
 
 @pytest.mark.filterwarnings("ignore::jaxsaddle.ConvergenceWarning")
+@pytest.mark.long
 def test_the_published_proximal_method_may_use_them():
     problem = peaks(25, 0.08)
     solve = lambda **o: fit(*problem, solver=js.Classic(js.Proximal(**o)), max_steps=500)
@@ -98,6 +99,7 @@ def test_entropic_transport_with_a_small_weight():
     np.testing.assert_allclose(sol.x, plan, atol=1e-7)
 
 
+@pytest.mark.long
 def test_multipliers_wait_for_a_slow_opponent_and_a_failed_try_changes_nothing(no_matrix):
     """The constraint is Poisson's equation on a grid, which a diagonal metric solves slowly."""
     n, start = 28, np.zeros((28, 28))

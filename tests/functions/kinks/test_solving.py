@@ -71,6 +71,7 @@ def test_dual_and_epigraph_forms_give_zeros_and_reverse_derivatives():
     np.testing.assert_allclose(slopes, [[-1, 0, 3], [0, 0.5, -1]], atol=1e-5)
 
 
+@pytest.mark.long
 def test_the_sign_of_a_weight_is_tested_at_each_call():
     """With a negative weight zero is a local maximum, and the minimum for the opposite weight."""
     L = lambda x, _, c: x @ x / 2 + c[0] * jnp.abs(x[0]) + c[1] * jnp.linalg.norm(x[1:]) + x[2] / 4
