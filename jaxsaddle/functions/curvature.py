@@ -32,6 +32,8 @@ FLAT = 0.01
 PRESSING = 10.0
 # A move of one unit changes a gradient by this many times its terms at most.
 STEEPEST = 8
+# A slope shortens a step by this many times as much at most, however big an M it holds.
+DRIVEN = 1e3
 # A full matrix answers any steps of the opponent, as in the method of multipliers. So the opponent
 # takes the long steps that it would if its player moved by this part of its usual motion. But those
 # of a coordinate on a bound, or at a term's kink, would only hold the player back. They are this
@@ -108,7 +110,8 @@ def learn_metric(
     # Beside an edge the curvature has no limit, but the gradient's change over a motion has.
     most = STEEPEST * known.energy * jnp.maximum(tree.largest(tree.div(motion, known.units)), 1)
     response = tree.map(lambda change, unit: jnp.fmin(change, most / unit), response, known.units)
-    change = tree.add(response, known.drive)
+    drive = tree.map(lambda v, unit: jnp.minimum(v, DRIVEN * most / unit), known.drive, known.units)
+    change = tree.add(response, drive)
     tx, ty = map(_diagonal, sets, motion, change, known.units, known.terms)
 
     # With both terms in the second product, they share its last pass over the data.

@@ -6,6 +6,7 @@ above its usual size.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ from .._util.inline import clip, where
 from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
-from ..sets.bounds import bounds, slopes
+from ..sets.bounds import slopes
 from ..sets.metrics import admits_any
+from . import big_m
 from .probing import Evaluate
 from .trial import Guess, tried
 from .units import admitted, fitted, longest
@@ -30,22 +32,29 @@ PRODUCTS = 2 * (1 + SWEEPS)
 SPREAD, NOISE_POWER = 8, 0.75
 
 
+class First(NamedTuple):
+    units: Point
+    energy: Float[Array, ""]
+    horizon: Float[Array, ""]  # how far out the answer might be if a big M were not idle
+
+
 def equilibrate(
     hessian: Callable[[Point], Point],
     sets: Point,
     point: Point,
     gradient: Point,
     evaluate: Evaluate | None = None,
-) -> Point:
+) -> First:
     """The units at `point`. With `evaluate` they are tried out."""
     gradient, limit = tree.zero_nonfinite(gradient), longest(tree.dtype(point))
     slope = Point(*map(_slope, sets, point, gradient))
     units, terms, response, own = _sinkhorn(hessian, sets, point, slope)
-    data = tree.add(terms, slope)
-
-    pull = tree.add(
-        terms, Point(*map(_pull, sets, point, (tree.scale(-1, gradient.x), gradient.y)))
-    )
+    distance = big_m.distances(sets, point, gradient)
+    unblocked = tree.map(lambda g, way: where(way > 0, abs(g), 0), gradient, distance)
+    distance = big_m.to_kinks(sets, point, gradient, distance)
+    big, excess = big_m.find_first(sets, tree.add(terms, slope), units, distance, response, own)
+    data = tree.add(terms, big_m.without(big, slope))
+    pull = tree.add(terms, big_m.without(big, unblocked))
     # x has to reach as far as a violated row asks, however short that has made the row's unit.
     # The same for y would risk multipliers that are too large, and those never come back.
     reach = tree.zero_nonfinite(tree.div(tree.scale(LAST_SWEEPS, pull.y), response.y))
@@ -59,9 +68,13 @@ def equilibrate(
         return where(response > 0, unit, where(data > 0, level / data, jnp.abs(z) + (z == 0)))
 
     wanted = tree.map(leaf, Point(*map(tree.scale, scale, units)), response, data, point)
+    # A big M takes its coordinate to the bound at once. The shortest units would give it no step.
+    reaching = lambda unit, way, d: jnp.minimum(unit, way + level / d + limit**-0.5)
+    wanted = big_m.unless(big, wanted, tree.map(reaching, wanted, distance, slope))
     first = Point(*map(fitted, sets, tree.map(lambda u: clip(u, 1 / limit, limit), wanted), terms))
+    horizon = excess * tree.largest(first)
     if evaluate is None:
-        return first
+        return First(first, level, horizon)
 
     def root(scaled: Array, wanted: Array, response: Array, data: Array) -> Array:
         idle = wanted / jnp.sqrt(jnp.fmin(level, limit**2))
@@ -70,7 +83,8 @@ def equilibrate(
     factors = scale * jax.lax.rsqrt(levels)  # A level may have overflowed.
     scaled = Point(*map(tree.scale, where(factors > 0, factors, 1), units))
     guess = Guess(first, level, tree.map(root, scaled, wanted, response, data), data)
-    return Point(*map(admitted, sets, tried(evaluate, sets, point, gradient, guess), terms))
+    first = Point(*map(admitted, sets, tried(evaluate, sets, point, gradient, guess), terms))
+    return First(first, level, horizon)
 
 
 def _sinkhorn(
@@ -161,13 +175,3 @@ def _slope(space: AbstractSet, v: PyTree, gradient: PyTree) -> PyTree:
     """The size of a player's gradient and of its term's, which may be the whole objective."""
     size = tree.absolute(gradient)
     return tree.add(size, slopes(space, v)) if space.has_term else size
-
-
-def _pull(space: AbstractSet, v: PyTree, force: PyTree) -> PyTree:
-    """The size of the force, where no bound takes it."""
-    blocked = lambda v, force, lower, upper: where(force > 0, v >= upper, v <= lower)
-    return tree.map(
-        lambda f, no: where(no, 0, abs(f)),
-        force,
-        tree.map(blocked, v, force, *bounds(space, v)),
-    )

@@ -18,7 +18,7 @@ from ..core.problem import Point
 from ..linalg.probes import noise
 from ..sets import AbstractSet
 from ..sets.metrics import admits_any
-from . import units
+from . import big_m, units
 from .curvature import Hessian
 from .probing import FAR_PART, Centre, Findings, by_player
 from .ties import least_move
@@ -56,7 +56,9 @@ def reach(tol: Float[Array, ""]) -> Float[Array, ""]:
     return clip(REACH * tol, REACH * 4 * jnp.finfo(tol.dtype).eps, FAR_PART)
 
 
-def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Array, ""]) -> Point:
+def sizes(
+    sets: Point, point: Point, unit: Point, short: Point, growth: Array, tol: Float[Array, ""]
+) -> Point:
     """|z|, and for an entry near zero a small part of what is usual in its block.
 
     A point that shrinks to zero is resolved down to a rounding of a rounding of what it was. Its
@@ -71,7 +73,7 @@ def sizes(sets: Point, point: Point, unit: Point, growth: Array, tol: Float[Arra
         size = tree.add_scaled(tree.absolute(v), _floor(tol) * (mean + least), unit)
         return _level(space, size, unit, lambda size, unit: size / unit)
 
-    return Point(*map(block, sets, point, unit, means))
+    return Point(*map(block, sets, point, short, means))
 
 
 def widened(size: PyTree, tol: Float[Array, ""]) -> PyTree:
@@ -108,6 +110,7 @@ def terms(
     sets: Point,
     centre: Centre,
     found: Findings,
+    big: Point,
     vanished: Point,
     seed: Array,
     tol: Float[Array, ""],
@@ -120,7 +123,7 @@ def terms(
     point, slope, limits = centre.point, tree.absolute(centre.gradient), jnp.finfo(tol.dtype)
     change = tree.map(lambda near, far: jnp.fmin(near, REACH * far), found.near, found.far)
     large = tree.map(lambda v: jnp.abs(v) > limits.eps**TINY_POWER, point)
-    local = tree.add(change, slope)
+    local = big_m.without(big, tree.add(change, slope))
     energy = units.energy(local, point, centre.units)
     # Beside an edge a unit is as short as the distance to it, though the answer may be far.
     shortest = limits.eps * tree.largest(centre.radius)
@@ -140,7 +143,7 @@ def terms(
 
     # A block whose units are on their limit is faint for want of range, not because it is zero.
     cut = jnp.stack([units.is_cut(v, tol.dtype) for v in centre.units])
-    hidden = _hidden(hessian, centre, faint & jnp.stack(vanished) & ~cut, seed)
+    hidden = _hidden(hessian, centre, big, faint & jnp.stack(vanished) & ~cut, seed)
     trust = _trust(found, jnp.stack([total, present], 1), present / levelled, absorbed, tol)
 
     def allow(change: Array, hidden: Array, slope: Array) -> Array:
@@ -157,7 +160,11 @@ def terms(
 
 
 def _hidden(
-    hessian: Callable[[Point], Hessian], centre: Centre, lost: Bool[Array, " 2"], seed: Array
+    hessian: Callable[[Point], Hessian],
+    centre: Centre,
+    big: Point,
+    lost: Bool[Array, " 2"],
+    seed: Array,
 ) -> Point:
     """Terms that no feasible probe shows, but whose rounding is in the gradient all the same.
 
@@ -167,7 +174,7 @@ def _hidden(
     """
     off = float(jnp.finfo(tree.dtype(centre.point)).eps) ** 0.5
     hidden = zeros = tree.full_like(centre.point, 0)
-    for own, draw in enumerate(noise(centre.point, seed * 64 + 31)):
+    for own, draw in enumerate(big_m.without(big, noise(centre.point, seed * 64 + 31))):
         if tree.size(draw):
             way = tree.map(lambda v, size, k=own: v * (size + lost[k]), draw, centre.size[own])
             block = tree.map(lambda v, k=own: v + off * lost[k], centre.point[own])

@@ -17,7 +17,7 @@ from ..core.problem import AbstractProblem, Point, Reading, Verdict
 from ..core.solution import Solution
 from ..linalg.jacobian import linearize
 from ..sets import AbstractSet
-from . import curvature, diagnosis, equilibration, optimality, probing, units
+from . import big_m, curvature, diagnosis, equilibration, optimality, probing, units
 from .diagnosis import Pace, Progress, Trend
 from .function import AbstractFunction
 from .memory import Detail, Memory
@@ -142,21 +142,24 @@ class Lagrangian(AbstractProblem):
         tried = self._value_and_gradient if self.structure.bends else None
         slope = lambda: gradient if self.exact is self else self.exact.gradient(point)
         first = lambda: equilibration.equilibrate(hessian(point), sets, point, slope(), tried)
-        unit = jax.lax.cond(
+        followed = units.follow(memory.units, point, *memory.scales, memory.energy)
+        unit, energy, horizon = jax.lax.cond(
             eqxi.unvmap_any(fresh),
             lambda old: tree.where(fresh, first(), old),
             lambda old: old,
-            units.follow(memory.units, point, *memory.scales, memory.energy),
+            equilibration.First(followed, memory.energy, jnp.zeros_like(tol)),
         )
 
-        size = optimality.sizes(sets, point, unit, trend.growth, tol)
+        big = big_m.find(sets, point, gradient, unit, energy)
+        short = big_m.shortened(big, unit, gradient, energy)
+        size = optimality.sizes(sets, point, unit, short, trend.growth, tol)
         size = self._if_tied(lambda size: optimality.widened(size, tol), size)
         beyond = diagnosis.beyond(progress, trend, point, self.symmetric and not self.sizes.y)
         known = anchor, edges.astype(jnp.int32), beyond
-        centre = probing.Centre(point, value, gradient, size, unit, *known)
+        centre = probing.Centre(point, value, gradient, size, short, *known)
         reach = optimality.reach(tol)
         found = probing.probe(self._value_and_gradient, sets, centre, reach, steps, self.symmetric)
-        terms = optimality.terms(hessian, sets, centre, found, progress.vanished, steps, tol)
+        terms = optimality.terms(hessian, sets, centre, found, big, progress.vanished, steps, tol)
         scales = Scales(size, terms.allowed)
         projected, reading, unresolved = residual(sets, point, value, gradient, scales)
         total = terms.energy * tree.size(point)
@@ -169,11 +172,12 @@ class Lagrangian(AbstractProblem):
         error = where(doubt, jnp.maximum(error, 1), error)
 
         progress, trend, status, pace = diagnosis.judge(
-            progress, trend, centre, found, terms, projected, error, steps, tol
+            progress, trend, centre._replace(units=unit), found, terms, projected, error, steps, tol
         )
+        progress = progress._replace(first_extent=progress.first_extent + horizon)
         # A point that has passed keeps its units, so that it passes again.
         swept = units.sweep(sets, unit, terms.local, terms.wide, terms.energy)
-        unit = tree.where(error <= tol, unit, swept)
+        unit = tree.where(error <= tol, unit, big_m.unless(big, swept, unit))
         memory = Memory(scales, trend, unit, total, ~steps, progress)
         drive = curvature.drive(projected, gradient, progress.has_edge)
         return Verdict(Reading(error, reading.merit, Detail(drive, pace)), status, memory)

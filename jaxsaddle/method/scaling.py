@@ -81,11 +81,15 @@ def balance(
     # A player that stood still has learnt nothing. If it did not follow the other down, the
     # other's steps would shrink, and with them its motion, without end.
     fall = where(now < was, now / was, 1)
-    usual = now * where(change <= 4 * eps * was, fall[::-1], 1)
+    still = change <= 4 * eps * was
+    usual = now * where(still, fall[::-1], 1)
     usual = where(ahead, jnp.minimum(usual, was * jnp.maximum(now / was, 1)[::-1]), usual)
     usual = jnp.maximum(usual, jnp.maximum(ROUNDING * eps * size, eps**2))
     if slopes is not None:
         need = where(slopes > 0, jnp.minimum(slopes / slopes[::-1], 1), 0)
         usual = jnp.maximum(usual, FOLLOW * need * usual[::-1])
     usual = jnp.maximum(usual, usual.max() * eps**RATIO_POWER)
-    return Point(*map(tree.scale, usual / now, new))
+    # It also follows its units down, or its first guess would hold the other back for ever.
+    most = where(still, jnp.maximum(usual[::-1], 1), jnp.inf)
+    new, limits = (Point(*map(tree.scale, *v)) for v in ((usual / now, new), (most, units)))
+    return tree.map(jnp.minimum, new, limits)

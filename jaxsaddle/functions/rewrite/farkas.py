@@ -1,4 +1,4 @@
-"""Checking a proof that a player's constraints cannot all be met."""
+"""Checking and presenting a proof that a player's constraints cannot all be met."""
 
 from collections.abc import Callable
 
@@ -15,6 +15,9 @@ from ..rolling import rolled
 # The proof holds while each coordinate stays within eps to this power times its usual length.
 RADIUS_POWER = -1 / 3
 REACH = 0.1
+# Of two players with constraints, one is not blamed whose squared violation is under this part of
+# the other's.
+BLAME = 1e-4
 
 
 def _mirrored(coupling: Callable, y: PyTree, x: PyTree) -> Array:
@@ -65,3 +68,13 @@ def proves_empty(
         value + tree.dot(slope, moved) - jnp.sqrt(value * tree.dot(moved, tree.div(moved, steps)))
     )
     return clear & (least > 0.01 * value)
+
+
+def blame(prices: Point, infeasible: Array) -> Point:
+    """Whose set is empty. The search for a feasible point leaves the violations as the prices."""
+    x, y = (tree.dot(p, p) for p in prices)
+    return Point(infeasible & (x > BLAME * y), infeasible & (y > BLAME * x))
+
+
+def normalised(ray: PyTree) -> PyTree:
+    return tree.scale(1 / tree.largest(ray), ray)

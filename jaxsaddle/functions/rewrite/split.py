@@ -30,14 +30,12 @@ from ..degree import degree_of
 from ..function import AbstractFunction
 from ..problem import Lagrangian
 from ..rolling import rolled
+from . import absent
 from .base import AbstractRewriting
 from .constrained import ByConstraint, Constraints, SplitSolution, excess
+from .farkas import blame, normalised
 from .links import Division
 from .units import find_units
-
-# Of two players with constraints, one is not blamed whose squared violation is under this part of
-# the other's.
-BLAME = 1e-4
 
 
 class Lifted(NamedTuple):
@@ -66,6 +64,7 @@ class Split(AbstractRewriting):
     sets: Point
     empty: Point  # whether a merged set in X, and one in Y, holds no point
     start: Point | None  # the answer in that case
+    absent: Point | None = None  # masks of the inequalities whose bounds are infinite
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -99,8 +98,9 @@ class Split(AbstractRewriting):
             start=Point(*(d.start for d in divisions)) if any(d.empty for d in divisions) else None,
         )
         if any(split.links):
-            scale, units = jit(_units)(split, start)
-            split = dataclasses.replace(split, scale=scale, units=units)
+            scale, units, masks = jit(_survey)(split, start)
+            masks = masks if absent.is_needed(masks, problem.storable) else None
+            split = dataclasses.replace(split, scale=scale, units=units, absent=masks)
         if multipliers is None:
             prices = tree.map(lambda unit: np.zeros(unit.shape, unit.dtype), split.units)
         else:
@@ -119,6 +119,9 @@ class Split(AbstractRewriting):
         return self.function(z.x.own, z.y.own)
 
     def constraints(self, z: Point) -> Point:
+        return absent.masked(self.absent, self._written(z))
+
+    def _written(self, z: Point) -> Point:
         pairs = zip(self.links, z, strict=True)
         return Point(*(tuple(link(v.own, v.copies) for link in links) for links, v in pairs))
 
@@ -149,10 +152,11 @@ class Split(AbstractRewriting):
             found = Point(z.x.own, z.y.own)
             x, y = _in_place_of(found, tree.where(empty.x | empty.y, self.start, found))
             z = Point(z.x._replace(own=x), z.y._replace(own=y))
-        prices, values = Point(z.y.prices, z.x.prices), rolled(self.constraints, z)
-        blamed = _blame(prices, code == Status.infeasible.value)
+        prices, values = Point(z.y.prices, z.x.prices), rolled(self._written, z)
+        code = absent.checked(self.absent, values, code)
+        blamed = blame(prices, code == Status.infeasible.value)
         multipliers, zeros = tree.mul(self.units, prices), tree.full_like(prices, 0)
-        ray = Point(*map(tree.where, blamed, map(_normalised, constant(multipliers)), zeros))
+        ray = Point(*map(tree.where, blamed, map(normalised, constant(multipliers)), zeros))
         empty = Point(empty.x | blamed.x, empty.y | blamed.y)
         multipliers = _in_place_of(multipliers, tree.where(empty.x | empty.y, zeros, multipliers))
 
@@ -219,9 +223,11 @@ def _lifted_set(division: Division, start: Lifted) -> AbstractSet:
 
 
 @automatic
-def _units(split: Split, start: Point) -> tuple[Array, Point]:
+def _survey(split: Split, start: Point) -> tuple[Array, Point, Point]:
+    """The scale, the units and the masks of absent constraints."""
     split, start = constant((split, start))
-    return find_units(split.objective, split.constraints, split.sets, start)
+    scale, units = find_units(split.objective, split.constraints, split.sets, start)
+    return scale, tree.map(lambda u: where(u > 0, u, 1), units), absent.find(units)
 
 
 @jax.custom_jvp
@@ -233,13 +239,3 @@ def _in_place_of(old: PyTree, new: PyTree) -> PyTree:
 @_in_place_of.defjvp
 def _in_place_of_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     return _in_place_of(*primals), tangents[0]
-
-
-def _blame(prices: Point, infeasible: Array) -> Point:
-    """Whose set is empty. The search for a feasible point leaves the violations as the prices."""
-    x, y = (tree.dot(p, p) for p in prices)
-    return Point(infeasible & (x > BLAME * y), infeasible & (y > BLAME * x))
-
-
-def _normalised(ray: PyTree) -> PyTree:
-    return tree.scale(1 / tree.largest(ray), ray)

@@ -20,6 +20,7 @@ from ..._util.inline import clip, where
 from ...core.problem import Point
 from ...linalg.probes import noise
 from ...sets.packing import Layout
+from .. import big_m
 from ..rolling import rolled
 from .constrained import Constraints, excess
 from .packed import LEAST_SAVED, packed, unpacked
@@ -32,6 +33,8 @@ ULPS = 100
 # The part of its length by which a coordinate moves. Lengths that come from slack alone may be
 # far too long, so there the moves are short enough to see nothing but the slope.
 REACH, SHORT_REACH = 0.1, 1e-4
+# Slack, or a length from it, over the rounding unit to minus this power is that of a big M.
+BIG_POWER = 1.5
 
 
 def _is_pair(node: object) -> bool:
@@ -44,7 +47,10 @@ def find_units(
     sets: Point,
     start: Point,
 ) -> tuple[Float[Array, ""], PyTree]:
-    """The usual change of the objective, and that over the usual change of each constraint."""
+    """The usual change of the objective, and that over the usual change of each constraint.
+
+    The unit is zero for an inequality that is `absent`.
+    """
     if not tree.size(values := constraints(start)):
         return jnp.ones((), tree.dtype(start)), values
     layouts = tuple(Layout.of(*pair, flatten=True) for pair in zip(sets, start, strict=True))
@@ -83,8 +89,10 @@ def _search(
     objective: Callable, constraints: Callable, sets: Point, start: Point
 ) -> tuple[Float[Array, ""], PyTree]:
     eps = jnp.finfo(tree.dtype(start)).eps
+    held, beyond = _held(sets, start, jax.grad(objective)(start))
 
     def confine(z: Point) -> Point:
+        z = big_m.unless(held, z, beyond)
         return Point(sets.x.confine(z.x), sets.y.confine(z.y))
 
     start = confine(start)
@@ -95,7 +103,9 @@ def _search(
 
     clean = cleaned(start, eps**0.4)
     level, values, sizes = objective(start), constraints(start), tree.absolute(clean)
-    at_clean = cleaned(tree.zero_nonfinite(constraints(clean)), eps**0.85)
+    at_clean = tree.zero_nonfinite(constraints(clean))
+    idle = jax.tree.map(_big_slack, at_clean, is_leaf=_is_pair)
+    at_clean = cleaned(tree.add(at_clean, idle), eps**0.85)
     missed, slack = jax.tree.map(excess, at_clean, is_leaf=_is_pair), tree.absolute(at_clean)
     # All of one function's values may be noise, which only the other violations show.
     least = eps**0.85 * tree.largest(missed)
@@ -103,8 +113,10 @@ def _search(
     blank = tree.largest((sizes, missed)) == 0
     anchors = tree.where(blank, slack, missed)
 
-    def measure(lengths: Point, reach: Array, rows: PyTree) -> tuple[Array, PyTree, Point]:
-        """The changes over whole `lengths`, and the slopes of the constraints divided by `rows`."""
+    def measure(lengths: Point, reach: Array, rows: PyTree) -> tuple[Array, PyTree, Point, PyTree]:
+        """The changes over whole `lengths`, the slopes of the constraints divided by `rows`, and
+        how often each constraint had another value.
+        """
 
         def probe(index: Array, sums: tuple) -> tuple:
             way = tree.mul(tree.scale(reach, lengths), noise(start, index))
@@ -114,35 +126,59 @@ def _search(
             near = tree.add_scaled(start, eps**0.5, tree.sub(there, start))
             ends = (objective(there), moved), (objective(near), constraints(near))
             changes = tree.scale(1 / reach, tree.map(_change, (level, values), *ends))
-            seen = tree.zero_nonfinite((*changes, tree.absolute(slopes)))
+            varied = tree.map(lambda a, b: (a != b).astype(a.dtype), moved, values)
+            seen = tree.zero_nonfinite((*changes, tree.absolute(slopes), varied))
             return tree.add_scaled(sums, 1 / PROBES, seen)
 
-        return jax.lax.fori_loop(0, PROBES, probe, tree.full_like((level, values, start), 0))
+        zeros = tree.full_like((level, values, start, values), 0)
+        return jax.lax.fori_loop(0, PROBES, probe, zeros)
 
     def one_round(number: Array, state: tuple) -> tuple:
         """The last round takes one plus the size as the length, for what no other reached."""
-        lengths, rows, found = state
+        lengths, rows, _, found = state
         last = number == ROUNDS
         reach = where(blank & ~last, SHORT_REACH, REACH).astype(level.dtype)
         used = tree.where(last, tree.map(lambda v: 1 + v, sizes), lengths)
-        change, changes, slopes = measure(used, reach, rows)
+        change, changes, slopes, varied = measure(used, reach, rows)
         rows = tree.add(tree.where(last, slack, anchors), changes)
         lengths = _grow(lengths, slopes, number == 0)
+        lengths = tree.map(lambda v: where(blank & (v > eps**-BIG_POWER), 0, v), lengths)
         change = where(last | (reach * change > ULPS * eps * abs(level)), change, 0)
         change = where(last & (change == 0), _or_one(eps * abs(level)), change)
-        units = (
-            change,
-            tree.map(lambda row: _over(change, where(last, _or_one(row), row)), rows),
-        )
+        units = change, tree.map(lambda v: _over(change, where(last, _or_one(v), v)), rows)
         found = tree.map(lambda old, new: where(last & (old > 0), old, new), found, units)
-        return lengths, rows, tree.zero_nonfinite(found)
+        return lengths, rows, varied, tree.zero_nonfinite(found)
 
     # How L answers one player depends on where the other is, so a free opponent has to move too.
     lengths = (
         v if tree.size(c) else tree.map(_or_one, v) for v, c in zip(sizes, values, strict=True)
     )
-    first = Point(*lengths), anchors, tree.full_like((level, values), 0)
-    return tree.map(_or_one, jax.lax.fori_loop(0, ROUNDS + 1, one_round, first)[2])
+    first = Point(*lengths), anchors, anchors, tree.full_like((level, values), 0)
+    *_, varied, found = jax.lax.fori_loop(0, ROUNDS + 1, one_round, first)
+    scale, units = tree.map(_or_one, found)
+    return scale, jax.tree.map(_unless_absent, units, values, varied, is_leaf=_is_pair)
+
+
+def _unless_absent(units: Constraints, values: Constraints, varied: Constraints) -> Constraints:
+    """A bound counts as infinite if its square overflows, and its rounding hides the function."""
+    leaf = lambda unit, g, varied: where((g < 0) & jnp.isinf(g * g) & (varied == 0), 0, unit)
+    return units._replace(ineq=tree.map(leaf, units.ineq, values.ineq, varied.ineq))
+
+
+def _held(sets: Point, start: Point, gradient: Point) -> tuple[Point, Point]:
+    """Where a big M among ordinary slopes drives to a bound, and a point far beyond that bound."""
+    limit, slopes = jnp.finfo(tree.dtype(start)).eps ** -BIG_POWER, tree.absolute(gradient)
+    usual = tree.largest(tree.map(lambda g: where(g < limit, g, 0), slopes))
+    distance = big_m.distances(sets, start, gradient)
+    is_held = lambda g, way: (usual > 0) & (g > limit * jnp.maximum(usual, 1)) & (way < jnp.inf)
+    force = Point(tree.scale(-1, gradient.x), gradient.y)
+    beyond = tree.map(lambda z, f, way: z + jnp.sign(f) * (way + limit), start, force, distance)
+    return tree.map(is_held, slopes, distance), beyond
+
+
+def _big_slack(values: Constraints) -> Constraints:
+    big = lambda g: where(g < -(float(jnp.finfo(g.dtype).eps) ** -BIG_POWER), -g, 0)
+    return Constraints(tree.map(big, values.ineq), tree.full_like(values.eq, 0))
 
 
 def _change(first: Array, far: Array, near: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ...._util import tree
 from ....core.problem import Point
+from ...big_m import infinite
 from ...function import AbstractFunction
 from ...graph import Node, evaluate
 from . import prices
@@ -58,7 +59,10 @@ def is_finite(plan: Plan, function: AbstractFunction, derived: tuple) -> Bool[Ar
     nodes = [lift.node.inputs[0] for lift in plan.lifts if lift.masked and lift.affine]
     origin = Point(*([jnp.zeros(v.shape, v.dtype) for v in own] for own in plan.variables))
     values = inputs(plan, *tree.constant((function, origin, derived)))
-    return tree.all_finite(evaluate(nodes, values, plan.guards)) if nodes else True
+    if not nodes:
+        return True
+    masked = lambda u: jnp.where(u < -infinite(u.dtype), -jnp.inf, u)
+    return tree.all_finite(tree.map(masked, evaluate(nodes, values, plan.guards)))
 
 
 def argument(lift: Lift, u: Array, finite: bool = False) -> Array:
@@ -71,7 +75,7 @@ def argument(lift: Lift, u: Array, finite: bool = False) -> Array:
     if lift.masked and lift.affine:
         u = jnp.where(jnp.isnan(u), 0, u)
     if lift.masked and lift.form.kind.increasing:
-        absent = u == -jnp.inf
+        absent = u < -infinite(u.dtype)
         u = jnp.where(absent, lift.form.kind.filler(jnp.where(absent, 0, u), ~absent), u)
     return u
 

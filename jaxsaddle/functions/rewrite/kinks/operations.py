@@ -1,13 +1,13 @@
 """What each primitive does to order and to convexity."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
+from ...big_m import infinite
 from ...graph import Node, ancestors
 
 # Each entry of the result is an entry of an input.
@@ -155,4 +155,4 @@ def may_be_infinite(node: Node) -> bool:
             return bool(v.players) and not passes(v)
 
     found = [v for v in ancestors([node], Stop()) if v.is_real and not v.inputs and not v.players]
-    return any(v.literal is None or math.isinf(v.literal) for v in found)
+    return any(v.literal is None or abs(v.literal) > infinite(v.dtype) for v in found)

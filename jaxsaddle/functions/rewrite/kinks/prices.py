@@ -20,7 +20,7 @@ from .verdicts import Verdicts
 # If their result is as large as an input, each of its entries comes from that in the same place.
 IN_PLACE = {
     "add", "add_any", "broadcast_in_dim", "convert_element_type", "copy", "div", "mul", "neg",
-    "reshape", "squeeze", "stage", "sub",
+    "reshape", "select_n", "squeeze", "stage", "sub",
 }  # fmt: skip
 
 
