@@ -2,7 +2,7 @@
 
 It is PDLP's test: the rows' violation over 1 + ‖b‖, the reduced costs that no bound answers for
 over 1 + ‖c‖, and the gap over 1 + |primal| + |dual|. Each part is tightened where that test would
-pass a wrong answer; none is loosened.
+pass a wrong answer. A bound so far away that it would only magnify rounding counts as infinite.
 
 A small gap bounds the objective's error only at a feasible point. Otherwise, with (x*, y*) optimal,
 
@@ -64,6 +64,12 @@ def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[A
     return [v * v for v in (violation, data, violation * unit, data * unit, point / unit)]
 
 
+def _is_held(x: Primal, reduced: Primal, bound: Primal, terms: Primal) -> Array:
+    """Whether the bound answers for the reduced cost. A far one would turn rounding into a gap."""
+    noise = jnp.abs(reduced) < Stopping.ulps * jnp.finfo(x.dtype).eps * terms
+    return jnp.abs(bound) < where(noise, Stopping.loose, Stopping.far) * (1 + jnp.abs(x))
+
+
 def errors(
     form: Form, scales: Scales, point: Point, image: tuple[Array, Array | None], reduced: Primal
 ) -> Errors:
@@ -78,10 +84,13 @@ def errors(
     rows = _Totals(*sums(*_squares(violation, where(binds, b, 0), y, units.y), y * side))
 
     bound = where(reduced > 0, form.X.lower, form.X.upper)
-    held = jnp.abs(bound) < Stopping.far * (1 + jnp.abs(x))
+    terms = jnp.abs(form.c) + jnp.sqrt(rows.scaled_point / max(y.size, 1)) / units.x
+    held = _is_held(x, reduced, bound, terms if Qx is None else terms + jnp.abs(Qx))
+    # What a bound answers for is no part of ‖c‖, or one huge cost would let anything pass.
+    c = where(held, jnp.minimum(jnp.abs(form.c), jnp.abs(form.c - reduced)), form.c)
     curve = 0 if Qx is None else x * Qx / 2
     *totals, upper, above = sums(
-        *_squares(where(held, 0, reduced), form.c, x, units.x),
+        *_squares(where(held, 0, reduced), c, x, units.x),
         reduced * where(held, bound, 0) - curve,
         form.c * x + curve,
         jnp.abs(where(held, 0, reduced) * x),
@@ -109,9 +118,11 @@ def rounding(form: Form, point: Point) -> Scalar:
         columns += form.Q.map(jnp.square).times(x * x)
     # A reduced cost errs only towards a side with no bound, and not while x rests on a bound.
     open_sides = jnp.isinf(form.X.lower).astype(x.dtype) + jnp.isinf(form.X.upper)
-    columns = where((form.X.lower < x) & (x < form.X.upper), columns * open_sides / 2, 0)
+    inside = (form.X.lower < x) & (x < form.X.upper)
+    costs = where(inside, form.c**2, jnp.minimum(form.c**2, columns))
+    columns = where(inside, columns * open_sides / 2, 0)
     primal, b = map(jnp.sqrt, sums(rows, where(rows > 0, form.b**2, 0)))
-    dual, c = map(jnp.sqrt, sums(columns, form.c**2))
+    dual, c = map(jnp.sqrt, sums(columns, costs))
     return jnp.finfo(x.dtype).eps / 2 * jnp.maximum(primal / (1 + b), dual / (1 + c))
 
 

@@ -121,9 +121,10 @@ class ProgramProblem(AbstractFormProblem):
         stuck = (steps > 0) & (error > tol) & (error > memory.least / 2)
         found = rays.search(self.form, self.scales.units, anchor, point, stuck)
         new_ray = found.unbounded & ~seeking
+        overflows = jnp.isinf(jnp.sum(self.form.c**2))
         outcomes = [
             (~self.valid | found.indefinite, Status.invalid),
-            (~jnp.isfinite(error) & (steps == 0), Status.nonfinite),
+            (~jnp.isfinite(error) & ((steps == 0) | overflows), Status.nonfinite),
             (~jnp.isfinite(error), Status.diverged),
             (found.infeasible, Status.infeasible),
             ((error <= tol) & seeking, Status.unbounded),

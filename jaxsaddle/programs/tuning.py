@@ -6,6 +6,8 @@ class Stopping:
 
     # A bound this many times 1 + |x| away would turn the rounding of a reduced cost into a gap.
     far = 1e7
+    # So would one this far away, if the reduced cost is under this many roundings of its terms.
+    loose, ulps = 10.0, 16
     # The weighted residuals may be this many times `tol`, since they are bounds and seldom met.
     slack = 2
     # A residual of this many units in the last place of its terms is rounding, and is not weighted.
@@ -38,6 +40,8 @@ class Scaling:
     data_weight = 0.5
     # A side this large that zero meets is more likely a stand-in for infinity than a hint at x.
     idle = 1e9
+    # Nor is a cost this large, and this many times the ordinary ones, a hint at y.
+    big_cost, cost_gap = 1e5, 1e4
     # A motion of fewer units in the last place than this is mostly rounding.
     rounding = 1000
     # Once the error has been this small, T/S may grow to no more than this times its first value.
@@ -62,6 +66,8 @@ class Penalty:
     mix, most_change = 0.7, 100.0
     # After this many steps the share is smaller: a hard program's ty would swing to and fro.
     late, late_mix = 200, 0.5
+    # A variable is put on a bound whose multiplier is its cost, to within this part.
+    held = 0.03
     # For a derivative, ty is set apart from its usual size by the rounding unit to this power.
     sharpening = 0.2
 

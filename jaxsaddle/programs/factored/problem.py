@@ -112,8 +112,16 @@ class FactoredProblem(AbstractFormProblem):
         return Point(x, jnp.append(y, where(binds, reduced, 0)))
 
     def project(self, point: Point) -> Point:
-        """The point of `program`: x within its bounds, and the multipliers of A's rows."""
-        return Point(self.program.X.confine(point.x), point.y[: self.program.form.b.size])
+        """The point of `program`: x within its bounds, and the multipliers of A's rows.
+
+        A variable lies on a bound that answers for nearly all of its cost. A large cost would turn
+        its rounding into a gap.
+        """
+        form = self.program.form
+        y, reduced = jnp.split(point.y, [form.b.size])
+        held = jnp.abs(reduced - form.c) < Penalty.held * jnp.abs(form.c)
+        x = where(held, where(reduced > 0, form.X.lower, form.X.upper), point.x)
+        return Point(form.X.confine(x), y)
 
     @property
     def _live(self) -> Array:
