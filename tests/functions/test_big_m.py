@@ -105,3 +105,13 @@ def test_infinite_limits_have_no_derivative_and_keep_the_cone_form():
 def test_a_function_that_comes_back_from_minus_infinity_is_not_left_out():
     sol = js.minimize(lambda x: (x - 3) ** 2, 0.0, lambda x: jnp.where(x < 1, -jnp.inf, x - 2))
     assert sol.status == js.Status.nonfinite and sol.max_violation > 0.9
+
+
+def test_a_run_with_infinite_limits_loads_into_one_with_blank_data(tmp_path):
+    def begin(upper):
+        space = js.sets.Constraints(lambda x, u: x - u, args=(upper,))
+        return js.init(loss, jnp.zeros(N), None, space)
+
+    js.save(tmp_path / "run", js.step(begin(limits(np.inf)), 20))
+    sol = js.step(js.load(tmp_path / "run", begin(jnp.zeros(N))), 400).solution
+    check(sol, best(LOSS, X[REAL] <= LIMITS[REAL]), np.inf)

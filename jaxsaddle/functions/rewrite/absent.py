@@ -2,6 +2,7 @@
 
 A zero multiplier times −∞ is NaN, so a constant stands in for them. A convex function that is −∞
 at one point is so inside all its domain. So they are found at the start, and L keeps its degree.
+They are those to which `find_units` gives the unit zero.
 """
 
 import jax
@@ -16,30 +17,28 @@ from ...core.problem import Point
 from ...core.status import Status
 
 
-def find(units: Point) -> Point:
-    """For each link, the masks of the inequalities that `find_units` gave no unit."""
-    return tree.map(lambda unit: unit == 0, _inequalities(units))
-
-
 def _inequalities(numbers: Point) -> Point:
     return Point(*(tuple(v.ineq for v in links) for links in numbers))
 
 
-def is_needed(masks: Point, storable: bool) -> bool:
-    """A run that may be saved has the same leaves whether or not it was begun under `jit`."""
-    return any(np.any(v) if known(v) else not storable for v in jax.tree.leaves(masks))
+def is_possible(units: Point, storable: bool) -> bool:
+    """Whether there may be any. A saved run may be loaded into one that had other data."""
+    leaves = jax.tree.leaves(_inequalities(units))
+    return any(storable or not known(v) or not np.all(v) for v in leaves)
 
 
-def masked(masks: Point | None, values: Point) -> Point:
-    if masks is None:
-        return values
-    link = lambda mask, v: v._replace(ineq=tree.map(lambda m, g: where(m, -1, g), mask, v.ineq))
-    return Point(*(tuple(map(link, *pair)) for pair in zip(masks, values, strict=True)))
+def positive(units: Point) -> Point:
+    return tree.map(lambda unit: where(unit > 0, unit, 1), units)
 
 
-def checked(masks: Point | None, values: Point, code: Array) -> Array:
+def masked(units: Point, values: Point) -> Point:
+    mask = lambda unit, g: where(unit > 0, g, -1)
+    link = lambda unit, v: v._replace(ineq=tree.map(mask, unit.ineq, v.ineq))
+    return Point(*(tuple(map(link, *pair)) for pair in zip(units, values, strict=True)))
+
+
+def checked(units: Point, values: Point, code: Array) -> Array:
     """The status `code`, unless a function that was not convex has come back from −∞."""
-    if masks is None:
-        return code
-    missed = tree.map(lambda mask, g: jnp.any(mask & ~(g <= 0)), masks, _inequalities(values))
-    return where(jnp.any(jnp.stack(jax.tree.leaves(missed))), jnp.int32(Status.nonfinite), code)
+    is_missed = lambda unit, g: jnp.any((unit == 0) & ~(g <= 0))
+    missed = jax.tree.leaves(tree.map(is_missed, _inequalities(units), _inequalities(values)))
+    return where(jnp.any(jnp.stack(missed)), jnp.int32(Status.nonfinite), code)

@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +65,7 @@ class Split(AbstractRewriting):
     sets: Point
     empty: Point  # whether a merged set in X, and one in Y, holds no point
     start: Point | None  # the answer in that case
-    absent: Point | None = None  # masks of the inequalities whose bounds are infinite
+    masks: bool = eqx.field(static=True, default=False)  # whether some rows may be `absent`
 
     @classmethod
     def lift(cls, problem: Lagrangian, start: Point, *options: Any) -> tuple[Lagrangian, Point]:
@@ -98,9 +99,9 @@ class Split(AbstractRewriting):
             start=Point(*(d.start for d in divisions)) if any(d.empty for d in divisions) else None,
         )
         if any(split.links):
-            scale, units, masks = jit(_survey)(split, start)
-            masks = masks if absent.is_needed(masks, problem.storable) else None
-            split = dataclasses.replace(split, scale=scale, units=units, absent=masks)
+            scale, units = jit(_units)(split, start)
+            masks = absent.is_possible(units, problem.storable)
+            split = dataclasses.replace(split, scale=scale, units=units, masks=masks)
         if multipliers is None:
             prices = tree.map(lambda unit: np.zeros(unit.shape, unit.dtype), split.units)
         else:
@@ -119,7 +120,7 @@ class Split(AbstractRewriting):
         return self.function(z.x.own, z.y.own)
 
     def constraints(self, z: Point) -> Point:
-        return absent.masked(self.absent, self._written(z))
+        return absent.masked(self.units, self._written(z)) if self.masks else self._written(z)
 
     def _written(self, z: Point) -> Point:
         pairs = zip(self.links, z, strict=True)
@@ -130,7 +131,8 @@ class Split(AbstractRewriting):
         if not any(self.links):
             return value
         # The absolute values change nothing, but show the signs to the rules for kinks.
-        weights, units = tree.absolute((self.weights, self.units))
+        units = absent.positive(self.units) if self.masks else self.units
+        weights, units = tree.absolute((self.weights, units))
         values, elastic = self.constraints(Point(x, y)), weights.elastic * self.scale / 2
 
         def coupling(weight: Array, units: tuple, prices: tuple, values: tuple) -> Array:
@@ -153,7 +155,7 @@ class Split(AbstractRewriting):
             x, y = _in_place_of(found, tree.where(empty.x | empty.y, self.start, found))
             z = Point(z.x._replace(own=x), z.y._replace(own=y))
         prices, values = Point(z.y.prices, z.x.prices), rolled(self._written, z)
-        code = absent.checked(self.absent, values, code)
+        code = absent.checked(self.units, values, code) if self.masks else code
         blamed = blame(prices, code == Status.infeasible.value)
         multipliers, zeros = tree.mul(self.units, prices), tree.full_like(prices, 0)
         ray = Point(*map(tree.where, blamed, map(normalised, constant(multipliers)), zeros))
@@ -198,7 +200,7 @@ class Split(AbstractRewriting):
         """The inverse of `_group`, and in the units."""
         structure: Any
         grouped: Any
-        units, structure = jax.tree.flatten(self.units)
+        units, structure = jax.tree.flatten(absent.positive(self.units))
         order, grouped = jax.tree.flatten(self._group(structure.unflatten(range(len(units)))))
         try:
             multipliers = separate_like(multipliers, self._group(self.units))
@@ -223,11 +225,9 @@ def _lifted_set(division: Division, start: Lifted) -> AbstractSet:
 
 
 @automatic
-def _survey(split: Split, start: Point) -> tuple[Array, Point, Point]:
-    """The scale, the units and the masks of absent constraints."""
+def _units(split: Split, start: Point) -> tuple[Array, Point]:
     split, start = constant((split, start))
-    scale, units = find_units(split.objective, split.constraints, split.sets, start)
-    return scale, tree.map(lambda u: where(u > 0, u, 1), units), absent.find(units)
+    return find_units(split.objective, split.constraints, split.sets, start)
 
 
 @jax.custom_jvp
