@@ -126,6 +126,12 @@ def rounding(form: Form, point: Point) -> Scalar:
     return jnp.finfo(x.dtype).eps / 2 * jnp.maximum(primal / (1 + b), dual / (1 + c))
 
 
+def gap_rounding(form: Form, y: Array) -> Scalar:
+    """About how much of the gap is lost where the terms of the dual objective cancel."""
+    terms = y * form.b
+    return jnp.finfo(y.dtype).eps * jnp.linalg.norm(terms / (1 + 2 * jnp.abs(jnp.sum(terms))))
+
+
 def fixed_point_residual(form: Form, metric: Metric, point: Point, gradient: Point) -> Scalar:
     """The length, in the metric, of a projected gradient step from `point`."""
     xi, dx = proximal_step(form.X, point.x, -gradient.x, metric.tx)

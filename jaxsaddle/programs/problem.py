@@ -117,7 +117,9 @@ class ProgramProblem(AbstractFormProblem):
             hidden = where(seeking, 0, optimality.rounding(self.form, point))
             drowned = (error <= jnp.minimum(hidden, 0.1)) & (steps > Stopping.patience)
             stalled = (hidden > 0.9 * tol) & (tol > 0) & ((error <= tol) | drowned)
-            error = jnp.hypot(error, hidden)
+            # Exact data may lose nothing in the gap, so that estimate only narrows the test.
+            lost = where(seeking, 0, optimality.gap_rounding(self.form, point.y))
+            error = jnp.hypot(error + jnp.fmin(lost, tol / 3), hidden)
         stuck = (steps > 0) & (error > tol) & (error > memory.least / 2)
         found = rays.search(self.form, self.scales.units, anchor, point, stuck)
         new_ray = found.unbounded & ~seeking

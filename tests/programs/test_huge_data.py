@@ -47,3 +47,13 @@ def test_loose_bounds_do_not_turn_rounding_into_a_gap():
         sol = program.solve(max_steps=3000)
         assert sol.success, M
         np.testing.assert_allclose(sol.value, exact, rtol=1e-4)
+
+
+def test_the_gap_of_huge_sides_that_cancel_is_not_claimed_to_the_last_digit():
+    """The dual objective is 1025 − 1024, and the start is 0.9 `tol` from closing the gap."""
+    c, rows, sides = single([1, -1], np.eye(2), [1025, 1024])
+    program = js.LinearProgram(c, rows, [sides[0], None], [None, sides[1]])
+    tol = 2**-13 / 3 / 0.9
+    start = dict(zip(("x0", "y0"), single([1025 + 2**-13, 1024], [1, -1]), strict=True))
+    assert not program.solve(tol, max_steps=0, **start).success
+    assert program.solve(2 * tol, max_steps=0, **start).success
