@@ -64,7 +64,7 @@ def coupling(form: Form, size: Point) -> Point:
     return Point(on_x if form.Q is None else on_x + abs(form.Q).times(size.x), A.times(size.x))
 
 
-def forbidding(form: Form) -> Array:
+def _forbidding(form: Form) -> Array:
     """The masks of the big Ms among the costs, which are meant to keep a variable on its bound."""
     size, bounded = jnp.abs(form.c), jnp.isfinite(where(form.c > 0, form.X.lower, form.X.upper))
     large = bounded & (size >= Scaling.big_cost)
@@ -83,7 +83,7 @@ def equilibrate(form: Form) -> Scales:
 
     met = (form.b + form.Y.lower <= 0) & (form.b + form.Y.upper >= 0)
     idle = met & (jnp.abs(form.b) > Scaling.idle)
-    b, c = _logs(where(idle, 0, form.b)), _logs(where(forbidding(form), 0, form.c))
+    b, c = _logs(where(idle, 0, form.b)), _logs(where(_forbidding(form), 0, form.c))
     units = jax.lax.fori_loop(0, Scaling.sum_sweeps, sweep, _geometric(form, b, c))
     # Geometric means, which a few huge entries do not upset.
     primal, dual = _mean(*b, jnp.log(units.y)), _mean(*c, jnp.log(units.x))

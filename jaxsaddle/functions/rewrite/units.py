@@ -167,6 +167,7 @@ def _unless_absent(units: Constraints, values: Constraints, varied: Constraints)
 
 def _held(sets: Point, start: Point, gradient: Point) -> tuple[Point, Point]:
     """Where a big M among ordinary slopes drives to a bound, and a point far beyond that bound."""
+    gradient = tree.zero_nonfinite(gradient)  # An infinite slope is that of an edge.
     limit, slopes = jnp.finfo(tree.dtype(start)).eps ** -BIG_POWER, tree.absolute(gradient)
     usual = tree.largest(tree.map(lambda g: where(g < limit, g, 0), slopes))
     distance = big_m.distances(sets, start, gradient)
