@@ -67,7 +67,8 @@ def _squares(violation: Array, data: Array, point: Array, unit: Array) -> list[A
 def _is_held(x: Primal, reduced: Primal, bound: Primal, terms: Primal) -> Array:
     """Whether the bound answers for the reduced cost. A far one would turn rounding into a gap."""
     noise = jnp.abs(reduced) < Stopping.ulps * jnp.finfo(x.dtype).eps * terms
-    return jnp.abs(bound) < where(noise, Stopping.loose, Stopping.far) * (1 + jnp.abs(x))
+    size = 1 + jnp.abs(x)
+    return jnp.abs(bound) < where(noise, Stopping.loose * size, Stopping.far * size)
 
 
 def errors(
