@@ -62,7 +62,8 @@ def sizes(
     """|z|, and for an entry near zero a small part of what is usual in its block.
 
     A point that shrinks to zero is resolved down to a rounding of a rounding of what it was. Its
-    units may have stayed behind, so they stand for its size only once it is exactly zero.
+    units may have stayed behind, so they stand for its size only once it is exactly zero. The mean
+    is taken in `unit`, and the floor in the `short` units, which differ only at a big M.
     """
     limits, means = jnp.finfo(tol.dtype), [*map(tree.mean, tree.div(tree.absolute(point), unit))]
     now = where(sum(means) > 0, jnp.minimum(sum(means), 1), 1)

@@ -33,8 +33,12 @@ ULPS = 100
 # The part of its length by which a coordinate moves. Lengths that come from slack alone may be
 # far too long, so there the moves are short enough to see nothing but the slope.
 REACH, SHORT_REACH = 0.1, 1e-4
-# Slack, or a length from it, over the rounding unit to minus this power is that of a big M.
 BIG_POWER = 1.5
+
+
+def _big(dtype: jnp.dtype) -> float:
+    """A larger slope, slack or length from slack is that of a big M."""
+    return float(jnp.finfo(dtype).eps) ** -BIG_POWER
 
 
 def _is_pair(node: object) -> bool:
@@ -142,7 +146,7 @@ def _search(
         change, changes, slopes, varied = measure(used, reach, rows)
         rows = tree.add(tree.where(last, slack, anchors), changes)
         lengths = _grow(lengths, slopes, number == 0)
-        lengths = tree.map(lambda v: where(blank & (v > eps**-BIG_POWER), 0, v), lengths)
+        lengths = tree.map(lambda v: where(blank & (v > _big(v.dtype)), 0, v), lengths)
         change = where(last | (reach * change > ULPS * eps * abs(level)), change, 0)
         change = where(last & (change == 0), _or_one(eps * abs(level)), change)
         units = change, tree.map(lambda v: _over(change, where(last, _or_one(v), v)), rows)
@@ -168,7 +172,7 @@ def _unless_absent(units: Constraints, values: Constraints, varied: Constraints)
 def _held(sets: Point, start: Point, gradient: Point) -> tuple[Point, Point]:
     """Where a big M among ordinary slopes drives to a bound, and a point far beyond that bound."""
     gradient = tree.zero_nonfinite(gradient)  # An infinite slope is that of an edge.
-    limit, slopes = jnp.finfo(tree.dtype(start)).eps ** -BIG_POWER, tree.absolute(gradient)
+    limit, slopes = _big(tree.dtype(start)), tree.absolute(gradient)
     usual = tree.largest(tree.map(lambda g: where(g < limit, g, 0), slopes))
     distance = big_m.distances(sets, start, gradient)
     is_held = lambda g, way: (usual > 0) & (g > limit * jnp.maximum(usual, 1)) & (way < jnp.inf)
@@ -178,7 +182,7 @@ def _held(sets: Point, start: Point, gradient: Point) -> tuple[Point, Point]:
 
 
 def _big_slack(values: Constraints) -> Constraints:
-    big = lambda g: where(g < -(float(jnp.finfo(g.dtype).eps) ** -BIG_POWER), -g, 0)
+    big = lambda g: where(g < -_big(g.dtype), -g, 0)
     return Constraints(tree.map(big, values.ineq), tree.full_like(values.eq, 0))
 
 
